@@ -1,0 +1,1 @@
+"""Measures a bench, stores its profile, and corrects samples with it."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: chirps, codes, frames, the channel, the receiver and theory."""

@@ -1,0 +1,47 @@
+"""Array types, and the few primitives that the whole chain shares."""
+
+import math
+
+import numpy as np
+import numpy.typing as npt
+
+__all__ = ["IQ", "Floats", "Ints", "complex_normal", "phasors", "power", "tone"]
+
+IQ = npt.NDArray[np.complex64]
+Floats = npt.NDArray[np.floating]
+Ints = npt.NDArray[np.integer]
+
+
+def power(values: IQ) -> Floats:
+    """Squared magnitude of each value."""
+    return np.square(np.abs(values))
+
+
+def phasors(cycles: npt.ArrayLike) -> IQ:
+    """``exp(2j pi cycles)``, wrapped in double precision so that large phases stay exact."""
+    turns = np.asarray(cycles, dtype=np.float64)
+    angle_rad = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    result = np.empty(angle_rad.shape, np.complex64)
+    np.cos(angle_rad, out=result.real)
+    np.sin(angle_rad, out=result.imag)
+    return result
+
+
+def tone(cycles_per_sample: float, n_samples: int, first_sample: int = 0) -> IQ:
+    """A unit tone, ``(n_samples,)``, whose phase is zero at sample 0.
+
+    >>> np.allclose(tone(0.25, 3, first_sample=1), [1j, -1, -1j], atol=1e-6)
+    True
+    """
+    # The outer product of two short tones costs one multiplication a sample.
+    width = math.isqrt(n_samples) + 1
+    steps = np.arange(width)
+    coarse = phasors(cycles_per_sample * (first_sample + width * steps))
+    return np.outer(coarse, phasors(cycles_per_sample * steps)).ravel()[:n_samples]
+
+
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], variance: float = 1.0) -> IQ:
+    """Circular Gaussian values, CN(0, ``variance``)."""
+    parts = rng.standard_normal((*shape, 2), dtype=np.float32)
+    parts *= np.float32(math.sqrt(variance / 2))
+    return parts.view(np.complex64)[..., 0]

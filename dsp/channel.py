@@ -1,0 +1,142 @@
+"""The channel emulator: what two radios and the path between them do to samples.
+
+Fading is in ``dsp.fading``. Full scale is 1.0 on I and on Q.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from dsp.arrays import IQ, complex_normal, tone
+
+__all__ = ["Impairments", "count_clipped", "impair", "iq_imbalance", "quantise", "retime"]
+
+_BLOCK = 256
+_HALF_TAPS = 16
+_HOP = _BLOCK - 2 * _HALF_TAPS
+_N_FRACTIONS = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class Impairments:
+    """The defaults leave samples as they are.
+
+    Attributes:
+        delay_samples: Where the first sent sample lands in the capture.
+        clock_ppm: Positive when the transmitter's sample clock is the faster.
+        carrier_offset_hz: Positive when the transmitter's carrier is the higher.
+        phase_rad: The carrier's phase at the first captured sample.
+        noise_power: Per sample, white over the whole sample rate.
+        adc_bits: ``None`` for a converter that neither rounds nor clips.
+    """
+
+    delay_samples: float = 0.0
+    clock_ppm: float = 0.0
+    carrier_offset_hz: float = 0.0
+    phase_rad: float = 0.0
+    noise_power: float = 0.0
+    dc: complex = 0j
+    iq_gain_db: float = 0.0
+    iq_phase_deg: float = 0.0
+    adc_bits: int | None = None
+
+
+def impair(
+    samples: IQ,
+    impairments: Impairments,
+    sample_rate_hz: float,
+    rng: np.random.Generator,
+    n_samples: int | None = None,
+) -> IQ:
+    """Capture ``samples``, ``(n_rx, n)``, through an imperfect radio: ``(n_rx, n_samples)``."""
+    n_samples = samples.shape[-1] if n_samples is None else n_samples
+    step = 1 + impairments.clock_ppm * 1e-6
+    heard = retime(samples, -impairments.delay_samples * step, step, n_samples)
+    if impairments.carrier_offset_hz or impairments.phase_rad:
+        carrier = tone(impairments.carrier_offset_hz / sample_rate_hz, n_samples)
+        heard *= carrier * np.complex64(np.exp(1j * impairments.phase_rad))
+    if impairments.noise_power:
+        heard += complex_normal(rng, heard.shape, impairments.noise_power)
+    if impairments.iq_gain_db or impairments.iq_phase_deg:
+        heard = iq_imbalance(heard, impairments.iq_gain_db, impairments.iq_phase_deg)
+    if impairments.dc:
+        heard += np.complex64(impairments.dc)
+    return heard if impairments.adc_bits is None else quantise(heard, impairments.adc_bits)
+
+
+@cache
+def _delay_responses() -> IQ:
+    """Frequency responses that advance a block by 0 to 1 sample: ``(fractions + 1, block)``."""
+    offsets = np.arange(-_HALF_TAPS, _HALF_TAPS)
+    distance = offsets + np.linspace(0, 1, _N_FRACTIONS + 1)[:, None]
+    beta = 7.0
+    window = np.i0(beta * np.sqrt(1 - (distance / _HALF_TAPS) ** 2)) / np.i0(beta)
+    taps = np.zeros((_N_FRACTIONS + 1, _BLOCK))
+    taps[:, offsets] = np.sinc(distance) * window
+    return fft.fft(taps).astype(np.complex64)
+
+
+def retime(samples: IQ, first: float, step: float, n_samples: int) -> IQ:
+    """Read ``samples``, ``(..., n)``, at the times ``first + step * arange(n_samples)``.
+
+    It is silent outside the input, and flat to 0.42 of the sample rate. ``step`` is a crystal's
+    error away from 1: the delay is held for 224 samples at a time, which at 50 ppm is right to
+    0.006 sample.
+    """
+    if abs(step - 1) > 1e-3:
+        raise ValueError(f"'step' must be within 1000 ppm of 1 (got {step})")
+    if n_samples == 0 or (step == 1 and first == round(first)):
+        return _padded(samples, round(first), round(first) + n_samples)
+    hops = np.arange(math.ceil(n_samples / _HOP)) * _HOP
+    times = first + hops + (step - 1) * (hops + (_HOP - 1) / 2)
+    whole = np.floor(times).astype(np.int64)
+    span = _padded(samples, whole[0] - _HALF_TAPS, whole[-1] - _HALF_TAPS + _BLOCK)
+    blocks = sliding_window_view(span, _BLOCK, axis=-1)[..., whole - whole[0], :]
+    spectra = fft.fft(blocks, overwrite_x=True)
+    spectra *= _delay_responses()[np.rint((times - whole) * _N_FRACTIONS).astype(np.int64)]
+    kept = fft.ifft(spectra, overwrite_x=True)[..., _HALF_TAPS:-_HALF_TAPS]
+    return kept.reshape(*samples.shape[:-1], -1)[..., :n_samples]
+
+
+def _padded(samples: IQ, start: int, stop: int) -> IQ:
+    """A copy of ``samples[..., start:stop]``, with zeros where that runs off either end."""
+    result = np.zeros((*samples.shape[:-1], stop - start), np.complex64)
+    low, high = max(start, 0), min(stop, samples.shape[-1])
+    if high > low:
+        result[..., low - start : high - start] = samples[..., low:high]
+    return result
+
+
+def iq_imbalance(samples: IQ, gain_db: float, phase_deg: float) -> IQ:
+    """Make the Q branch ``gain_db`` stronger than I, and ``phase_deg`` off quadrature.
+
+    ``Q' = g (Q cos(phase) + I sin(phase))``; I is untouched.
+    """
+    gain, phase_rad = 10 ** (gain_db / 20), math.radians(phase_deg)
+    result = samples.astype(np.complex64)
+    result.imag = gain * (math.cos(phase_rad) * samples.imag + math.sin(phase_rad) * samples.real)
+    return result
+
+
+def quantise(samples: IQ, bits: int = 12) -> IQ:
+    """Round I and Q to a two's complement converter's steps, and clip them at its rails.
+
+    >>> (quantise(np.array([0.0003 - 3j], np.complex64)) * 2048).tolist()
+    [(1-2048j)]
+    """
+    full_scale = 1 << (bits - 1)
+    codes = np.multiply(samples, full_scale, dtype=np.complex64, order="C").view(np.float32)
+    np.rint(codes, out=codes)
+    np.clip(codes, -full_scale, full_scale - 1, out=codes)
+    codes /= full_scale
+    return codes.view(np.complex64)
+
+
+def count_clipped(samples: IQ, bits: int = 12) -> int:
+    """How many I and Q values sit at a converter's rails, or beyond."""
+    parts = np.ascontiguousarray(samples).view(np.float32)
+    return int(np.count_nonzero(parts >= 1 - 2.0 ** (1 - bits)) + np.count_nonzero(parts <= -1))

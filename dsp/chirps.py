@@ -1,0 +1,51 @@
+"""LoRa chirps, at any whole number of samples a chip."""
+
+from functools import lru_cache
+
+import numpy as np
+import numpy.typing as npt
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dsp.arrays import IQ, Ints, phasors
+
+__all__ = ["base_chirp", "bit_errors", "demodulate", "modulate"]
+
+
+@lru_cache(maxsize=32)
+def base_chirp(sf: int, oversampling: int = 1) -> IQ:
+    """The upchirp of value 0, from -BW/2 to +BW/2: ``(2**sf * oversampling,)``, read-only."""
+    chips = np.arange(oversampling << sf) / oversampling
+    chirp = phasors(chips * chips / (2 << sf) - chips / 2)
+    chirp.flags.writeable = False
+    return chirp
+
+
+def modulate(symbols: npt.ArrayLike, sf: int, oversampling: int = 1) -> IQ:
+    """Upchirps of unit power, ``(..., 2**sf * oversampling)``, for ``symbols``, ``(...)``.
+
+    The chirp of value k is the base chirp advanced cyclically by k chips and turned to start at
+    phase zero. It also ends there, so a train of chirps is phase-continuous.
+    """
+    values = np.asarray(symbols)
+    if values.size and not (values.min() >= 0 and values.max() < 1 << sf):
+        raise ValueError(
+            f"symbols must be 0 to {(1 << sf) - 1} at SF{sf} (got {values.min()} to {values.max()})"
+        )
+    base = base_chirp(sf, oversampling)
+    shifts = values * oversampling
+    rotations = sliding_window_view(np.concatenate([base, base]), base.size)
+    return rotations[shifts] * base[shifts].conj()[..., None]
+
+
+def demodulate(chips: IQ, sf: int) -> Ints:
+    """Decide aligned upchirps, ``(..., 2**sf)`` at one sample a chip, by their largest bin.
+
+    >>> demodulate(modulate([0, 5, 127], sf=7), sf=7).tolist()
+    [0, 5, 127]
+    """
+    return np.abs(np.fft.fft(chips * base_chirp(sf).conj())).argmax(axis=-1)
+
+
+def bit_errors(sent: Ints, decided: Ints) -> Ints:
+    """The number of wrong bits in each symbol."""
+    return np.bitwise_count(sent ^ decided).astype(np.int64)

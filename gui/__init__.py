@@ -1,0 +1,1 @@
+"""The lab window: shows events and sends commands."""

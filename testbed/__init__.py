@@ -1,0 +1,1 @@
+"""Settings, the measurement engine, statistics, run folders, figures and the command line."""
