@@ -1,0 +1,71 @@
+"""The link that the error-rate model and the Monte Carlo describe."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import numpy.typing as npt
+
+from dsp.arrays import Floats
+from dsp.codes import Code, code_for
+from dsp.csi import Csi
+from dsp.fading import Fading
+
+PERFECT = Csi()
+RAYLEIGH = Fading()
+SNR_LIMIT_DB = 200.0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everything but the SNR that sets the BER of a synchronised link."""
+
+    sf: int
+    n_tx: int
+    n_rx: int
+    csi: Csi = PERFECT
+    n_pilots: int = 4
+    fading: Fading = RAYLEIGH
+    detector: str = "paper"
+
+    def __post_init__(self) -> None:
+        for name, low, high in (("sf", 7, 12), ("n_tx", 1, 4), ("n_rx", 1, 4)):
+            value = getattr(self, name)
+            if not (isinstance(value, Integral) and low <= int(value) <= high):
+                raise ValueError(f"'{name}' must be a whole number, {low} to {high} (got {value})")
+        if not self.n_pilots >= 1:
+            raise ValueError(f"'n_pilots' must be 1 or more (got {self.n_pilots})")
+        if self.detector not in ("paper", "coherent"):
+            raise ValueError(f"the detector must be paper or coherent (got {self.detector})")
+
+    @property
+    def code(self) -> Code:
+        return code_for(self.n_tx)
+
+    @property
+    def n_bins(self) -> int:
+        return 1 << self.sf
+
+    @property
+    def n_paths(self) -> int:
+        return self.n_tx * self.n_rx
+
+    @property
+    def coherent(self) -> bool:
+        return self.detector == "coherent"
+
+    @property
+    def knows_channel(self) -> bool:
+        return self.csi.kind == "perfect" or (self.csi.kind == "ceem1" and self.csi.variance == 0)
+
+    def error_variance(self, snr_db: npt.ArrayLike) -> Floats:
+        return self.csi.error_variance(snr_db, self.sf, self.n_tx, self.n_pilots)
+
+
+def checked_snr_db(snr_db: npt.ArrayLike) -> Floats:
+    """``snr_db`` as an array, once it is known to be within reach of the arithmetic."""
+    values = np.asarray(snr_db, dtype=float)
+    outside = ~(np.abs(values) <= SNR_LIMIT_DB)
+    if outside.any():
+        raise ValueError(f"the SNR must be within ±{SNR_LIMIT_DB:g} dB (got {values[outside][0]})")
+    return values

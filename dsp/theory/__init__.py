@@ -1,0 +1,19 @@
+"""The BER of a synchronised STBC-MIMO LoRa link: the exact model, and the paper's closed forms."""
+
+from dsp.theory._exact import conditional_ber, exact_ber
+from dsp.theory._limits import asymptotic_ber, diversity_order, error_floor, required_snr_db
+from dsp.theory._paper import paper_ber, paper_q_function, paper_rice_factor
+from dsp.theory._prediction import predicted_ber
+
+__all__ = [
+    "asymptotic_ber",
+    "conditional_ber",
+    "diversity_order",
+    "error_floor",
+    "exact_ber",
+    "paper_ber",
+    "paper_q_function",
+    "paper_rice_factor",
+    "predicted_ber",
+    "required_snr_db",
+]

@@ -1,0 +1,210 @@
+"""The symbol error rate on a fixed channel, averaged over noise and over the estimate's error.
+
+The channel and its estimate are real vectors of 2MN dimensions. The combiner keeps the cosine of
+the angle between them in the wanted bin, and leaks part of the sine into the block's other bins.
+So one table, over the channel's amplitude and that angle, serves every SNR, CSI mode and fading
+law: they only change the weights with which it is summed.
+"""
+
+from collections.abc import Callable
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy import ndimage, special
+from scipy.interpolate import CubicSpline
+
+from dsp._scenario import Scenario
+from dsp.arrays import Floats
+from dsp.theory._bins import (
+    MAX_AMPLITUDE,
+    TINY,
+    gauss_panels,
+    level_chances,
+    level_nodes,
+    log_level_density,
+    log_ser_without_leaks,
+    log_stays_below,
+    path_gain,
+)
+from dsp.theory._leaks import Leaks, leaks_of
+
+LogSer = Callable[[Floats], Floats]
+
+_STEP = 0.25
+_FINE_STEP = 1 / 64
+_REACH = 34.0  # of the grid of wanted and leaked amplitudes, a little beyond the table
+_AMPLITUDES = np.r_[0:8:0.4, 8 * 2 ** (np.arange(13) / 6)]
+_ANCHORS = [-7, -4, -1]  # the rows from which larger amplitudes are extrapolated
+_N_ANGLES = 192
+_NEGLIGIBLE = 1e-150  # two such factors would make a subnormal number, which is slow
+
+
+def leak_power(link: Scenario, snr_db: float) -> float:
+    """g v: the estimate's error on one path, in units of a bin's noise."""
+    # Rounded, so that least squares, where it does not depend on SNR, finds its cached curve.
+    return float(f"{path_gain(link, snr_db) * link.error_variance(snr_db):.12g}")
+
+
+def conditional_log_ser(link: Scenario, leak: float, alignment: float = 0.0) -> LogSer:
+    """The log SER as a function of the channel's amplitude, sqrt(g X).
+
+    Args:
+        leak: From ``leak_power``.
+        alignment: For G3, the share of the channel's power that is alike on all paths.
+    """
+    if leak == 0:
+        spline = log_ser_without_leaks(link.n_bins, link.coherent)
+    else:
+        alignment = alignment if link.n_tx == 3 else 0.0
+        spline = _curve(link.n_bins, link.n_tx, link.n_rx, link.coherent, alignment, leak)
+    end = spline.x[-1]
+    # The rate has underflowed by the end. It keeps falling, so that a search can find its way back.
+    return lambda amplitude: spline(np.minimum(amplitude, end)) - np.maximum(amplitude - end, 0)
+
+
+@lru_cache(maxsize=512)
+def _curve(
+    n_bins: int, n_tx: int, n_rx: int, coherent: bool, alignment: float, leak: float
+) -> CubicSpline:
+    table, n_paths = _angle_table(n_bins, n_tx, n_rx, coherent, alignment), n_tx * n_rx
+    within = np.sum(table * _angle_chances(_AMPLITUDES**2 / leak, n_paths), axis=-1)
+
+    # Beyond the table, noise is a small correction to what the leaks do: a series in 1/amplitude.
+    top = _AMPLITUDES[-1]
+    n_beyond = max(6, int(6 * np.log2(80 * np.sqrt(leak) / top)))
+    beyond = top * 2 ** (np.arange(1, n_beyond + 1) / 6)
+    anchors = _AMPLITUDES[_ANCHORS]
+    at_anchors = np.log(table[_ANCHORS] @ _angle_chances(beyond**2 / leak, n_paths).T)
+    # With no partner and no use for phase, noise alone makes errors, and there is no floor.
+    decay = 2 if n_tx == 1 and not coherent else 0
+    power = -1.0 if coherent else -2.0  # a magnitude has no odd terms
+    series = np.polyfit(anchors**power, at_anchors + decay * np.log(anchors)[:, None], 2)
+    extrapolated = np.polyval(series, beyond**power) - decay * np.log(beyond)
+    log_ser = np.minimum.accumulate(np.r_[np.log(within), extrapolated])
+    return CubicSpline(np.r_[_AMPLITUDES, beyond], log_ser)
+
+
+@cache
+def _angles() -> tuple[Floats, Floats]:
+    angles, weights = gauss_panels(np.array([0, np.pi]), _N_ANGLES)
+    return angles[0], weights[0]
+
+
+def _angle_chances(quality: Floats, n_paths: int) -> Floats:
+    """The law of the angle between H and H + E, ``(n, n_angles)``, for each ``quality`` X / v."""
+    angles, weights = _angles()
+    n_dims = 2 * n_paths
+    quality = np.minimum(quality, 1e12)[:, None]
+    # The density is a Gaussian integrated along a ray: Laplace's value, times a tabulated factor.
+    along = np.sqrt(2 * quality) * np.cos(angles)
+    root = np.sqrt(along**2 + 4 * n_dims)
+    peak = (along + root) / 2
+    log_density = (
+        (n_dims - 0.5) * np.log(peak)
+        - np.log(root) / 2
+        - (peak - along) ** 2 / 2
+        + np.interp(along / root, *_ray_correction(n_dims))
+        - quality * np.sin(angles) ** 2
+        + ((n_dims - 2) * np.log(np.sin(angles)) + np.log(weights))
+    )
+    return special.softmax(log_density, axis=-1)
+
+
+@cache
+def _ray_correction(n_dims: int) -> tuple[Floats, Floats]:
+    """The log of the integral of r^(n-1) exp(-(r - t)^2 / 2) over Laplace's value for it."""
+    slants = np.linspace(-0.999, 0.999, 101)  # t / sqrt(t^2 + 4n)
+    root = np.sqrt(4 * n_dims / (1 - slants**2))[:, None]
+    along = slants[:, None] * root
+    peak = (along + root) / 2
+    offsets = np.arange(-14, 8, 0.2) / np.sqrt(peak * root)
+    exponent = n_dims * offsets - ((peak * np.exp(offsets) - along) ** 2 - (peak - along) ** 2) / 2
+    return slants, special.logsumexp(exponent, axis=-1)
+
+
+@lru_cache(maxsize=128)
+def _angle_table(n_bins: int, n_tx: int, n_rx: int, coherent: bool, alignment: float) -> Floats:
+    """The SER, ``(n_amplitudes, n_angles)``."""
+    n_leaking = 1 if n_tx == 1 else 3
+    n_harmless = 2 * n_tx * n_rx - 1 - n_leaking
+    shares, weights = np.ones(1), np.ones(1)
+    if n_harmless:
+        # The share of the error's power that leaks has a Beta law.
+        order = 48 if n_tx == 1 else 12
+        nodes, weights = special.roots_jacobi(order, n_harmless / 2 - 1, n_leaking / 2 - 1)
+        shares = (nodes + 1) / 2
+    angles, _ = _angles()
+    wanted = np.outer(_AMPLITUDES, np.cos(angles))[..., None]
+    leaked = np.outer(_AMPLITUDES, np.sin(angles))[..., None] * np.sqrt(shares)
+    grid = _amplitude_grid(n_bins, coherent, leaks_of(n_bins, n_tx, n_rx, coherent, alignment))
+    where = np.broadcast_arrays((wanted + _REACH) / _STEP, leaked / _STEP)
+    ser = np.exp(ndimage.map_coordinates(np.log(grid), where, order=3, mode="mirror"))
+    return ser @ (weights / weights.sum())
+
+
+def _amplitude_grid(n_bins: int, coherent: bool, groups: list[Leaks]) -> Floats:
+    """The SER at each wanted amplitude, from ``-_REACH``, and each leaked amplitude, from 0."""
+    leaked = np.arange(0, _REACH + _STEP / 2, _STEP)
+    wanted = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)[:, None]
+    if not coherent:
+        wanted = wanted[leaked.size - 1 :]  # a magnitude does not see the sign
+    lowest = -MAX_AMPLITUDE if coherent else 0.0
+    amplitudes = np.arange(lowest - _STEP, MAX_AMPLITUDE + 3 * _STEP, _STEP)
+    chances, negative = level_chances(amplitudes if coherent else np.abs(amplitudes), coherent)
+    chances[chances < _NEGLIGIBLE] = 0
+    n_empty = n_bins - 1 - groups[0].partners.shape[1]
+    empty_wins = -np.expm1(n_empty * log_stays_below(level_nodes()[0], coherent))
+    empty_wins[empty_wins < _NEGLIGIBLE] = 0
+
+    total = np.zeros((wanted.size, leaked.size))
+    for group in groups:
+        partner_wins = _partner_wins(group, leaked, coherent)
+        ser = chances @ (empty_wins + (1 - empty_wins) * partner_wins).T + negative[:, None]
+        shifted = wanted + group.shift * leaked
+        shifted = np.clip(shifted.real if coherent else np.abs(shifted), lowest, MAX_AMPLITUDE)
+        rows = (shifted - amplitudes[0]) / _STEP
+        total += group.chances.sum() * np.exp(_between_rows(np.log(ser + TINY), rows))
+    return total if coherent else np.concatenate([total[:0:-1], total])
+
+
+def _partner_wins(group: Leaks, leaked: Floats, coherent: bool) -> Floats:
+    """The chance that some partner's bin tops each level node, ``(n_leaked, n_levels)``."""
+    table = _tops_level(coherent)
+    lowest = -MAX_AMPLITUDE if coherent else 0.0
+    rows = np.rint((group.partners[..., None] * leaked - lowest) / _FINE_STEP).astype(int)
+    total = np.zeros((leaked.size, table.shape[1]))
+    for chance, case in zip(group.chances, rows.clip(0, len(table) - 1), strict=True):
+        wins = np.zeros_like(total)
+        for partner in case:
+            tops = table[partner]
+            tops *= 1 - wins
+            wins += tops
+        total += chance * wins
+    return total / group.chances.sum()
+
+
+@cache
+def _tops_level(coherent: bool) -> Floats:
+    """The chance that a bin tops each level node, a row for each ``_FINE_STEP`` of amplitude."""
+    levels, _ = level_nodes()
+    fine = np.arange(-MAX_AMPLITUDE if coherent else 0, MAX_AMPLITUDE, _FINE_STEP)
+    if coherent:
+        tops = special.erfc(levels - fine[:, None]) / 2
+    else:
+        # Marcum's Q, summed from the far end so that its tail keeps its relative accuracy.
+        coarse = np.arange(0, MAX_AMPLITUDE + _STEP, _STEP)
+        nodes, weights = gauss_panels(np.r_[levels, 38.5:52:0.5], order=3)
+        density = np.exp(log_level_density(nodes, coarse[:, None, None], coherent))
+        tails = np.sum(density * weights, axis=-1)[:, ::-1].cumsum(axis=1)[:, ::-1]
+        tops = np.exp(CubicSpline(coarse, np.log(tails[:, : levels.size] + TINY))(fine))
+    return np.where(tops < _NEGLIGIBLE, 0, np.minimum(tops, 1))
+
+
+def _between_rows(table: Floats, rows: Floats) -> Floats:
+    """Cubic interpolation down each column of ``table``, at the fractional ``rows``."""
+    whole = rows.astype(int)
+    x, width = rows - whole, table.shape[1]
+    flat = whole * width + np.arange(width)
+    before, at, after, last = (table.take(flat + k * width) for k in (-1, 0, 1, 2))
+    outer = x * (x - 1) * ((x + 1) * last - (x - 2) * before) / 6
+    return outer + (x + 1) * (x - 2) * ((x - 1) * at - x * after) / 2

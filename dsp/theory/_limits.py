@@ -1,0 +1,163 @@
+"""What follows from a BER curve: its inverse, its slope, its asymptote and its floor."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import numpy.typing as npt
+from scipy import optimize
+
+from dsp._scenario import PERFECT, RAYLEIGH, SNR_LIMIT_DB, Scenario, checked_snr_db
+from dsp.arrays import Floats
+from dsp.csi import Csi
+from dsp.fading import Fading
+from dsp.theory._bins import TINY
+from dsp.theory._exact import average_ber
+from dsp.theory._paper import (
+    closed_form_asymptote,
+    closed_form_ber,
+    closed_form_floor,
+    require_covered,
+)
+
+_Model = Callable[[Scenario, npt.ArrayLike], Floats]
+_HIGH_SNR_DB = 70.0
+_FLOOR_SNR_DB = 140.0
+
+
+def required_snr_db(
+    ber: npt.ArrayLike,
+    *,
+    sf: int,
+    n_tx: int,
+    n_rx: int,
+    csi: Csi = PERFECT,
+    n_pilots: int = 4,
+    fading: Fading = RAYLEIGH,
+    detector: str = "paper",
+    model: str = "exact",
+) -> Floats:
+    """The SNR at which the ``exact`` or ``paper`` model gives ``ber``, in the shape of ``ber``.
+
+    It is +inf for a BER of 0 or one under the error floor, and -inf for 0.5 or more.
+
+    >>> print(f"{required_snr_db(1e-4, sf=9, n_tx=2, n_rx=1):.1f}")
+    1.8
+    """
+    link = Scenario(sf, n_tx, n_rx, csi, n_pilots, fading, detector)
+    curve = _model(model, link)
+    targets = np.asarray(ber, dtype=float)
+    if (bad := ~((targets >= 0) & (targets <= 1))).any():
+        raise ValueError(f"a BER must be 0 to 1 (got {targets[bad][0]})")
+    return np.reshape([_solve(curve, link, target) for target in targets.ravel()], targets.shape)
+
+
+def diversity_order(
+    *,
+    n_tx: int,
+    n_rx: int,
+    csi: Csi = PERFECT,
+    fading: Fading = RAYLEIGH,
+    detector: str = "paper",
+    model: str = "exact",
+) -> float:
+    """The decades by which the BER falls for each 10 dB, at high SNR.
+
+    It is MN, or 0 above an error floor, or infinite without fading. The paper misses one case:
+    with one transmit antenna nothing interferes, so a fixed error leaves order 1 and no floor.
+
+    >>> diversity_order(n_tx=2, n_rx=2), diversity_order(n_tx=2, n_rx=2, csi=Csi("ceem1", 0.05))
+    (4.0, 0.0)
+    """
+    link = Scenario(7, n_tx, n_rx, csi, fading=fading, detector=detector)
+    _model(model, link)
+    return _order(link, model)
+
+
+def error_floor(
+    *,
+    sf: int,
+    n_tx: int,
+    n_rx: int,
+    csi: Csi,
+    fading: Fading = RAYLEIGH,
+    detector: str = "paper",
+    model: str = "exact",
+) -> float:
+    """The BER that no SNR improves on. Only a fixed estimation error (``ceem1``) leaves one.
+
+    >>> print(f"{error_floor(sf=9, n_tx=2, n_rx=1, csi=Csi('ceem1', 0.05)):.2e}")
+    2.07e-03
+    """
+    link = Scenario(sf, n_tx, n_rx, csi, fading=fading, detector=detector)
+    _model(model, link)
+    return _floor(link, model) if _order(link, model) == 0 else 0.0
+
+
+def asymptotic_ber(
+    snr_db: npt.ArrayLike,
+    *,
+    sf: int,
+    n_tx: int,
+    n_rx: int,
+    csi: Csi = PERFECT,
+    n_pilots: int = 4,
+    fading: Fading = RAYLEIGH,
+    detector: str = "paper",
+    model: str = "exact",
+) -> Floats:
+    """The straight line that the BER nears at high SNR, or its floor, in the shape of ``snr_db``.
+
+    The paper's line (eq:40func) has the right slope, but lies far below its own curve.
+    """
+    link = Scenario(sf, n_tx, n_rx, csi, n_pilots, fading, detector)
+    curve, snrs_db = _model(model, link), checked_snr_db(snr_db)
+    order = _order(link, model)
+    if order == 0:
+        return np.full(snrs_db.shape, _floor(link, model))
+    if math.isinf(order):
+        raise ValueError("without fading the BER nears no straight line; use the curve itself")
+    if model == "paper":
+        return np.minimum(closed_form_asymptote(link, snrs_db), 0.5)
+    anchor_db = _FLOOR_SNR_DB if order == 1 else _HIGH_SNR_DB
+    log_ber = np.log10(curve(link, anchor_db) + TINY) - order * (snrs_db - anchor_db) / 10
+    return np.minimum(10 ** np.minimum(log_ber, 0), 0.5)
+
+
+def _model(name: str, link: Scenario) -> _Model:
+    if name == "exact":
+        return average_ber
+    if name != "paper":
+        raise ValueError(f"the model must be exact or paper (got {name})")
+    require_covered(link)
+    return closed_form_ber
+
+
+def _order(link: Scenario, model: str) -> float:
+    if link.csi.kind == "ceem1" and not link.knows_channel:
+        if model == "paper" or link.n_tx > 1 or link.coherent:
+            return 0.0
+        if link.n_rx > 1:
+            return 1.0
+    return float(link.n_paths) if link.fading.scattered_power else math.inf
+
+
+def _floor(link: Scenario, model: str) -> float:
+    return closed_form_floor(link) if model == "paper" else float(average_ber(link, _FLOOR_SNR_DB))
+
+
+def _solve(curve: _Model, link: Scenario, target: float) -> float:
+    if target == 0 or target >= 0.5:
+        return math.inf if target == 0 else -math.inf
+
+    def excess(snr_db: float) -> float:
+        return math.log(curve(link, snr_db) + TINY) - math.log(target)
+
+    low = -100.0
+    if excess(low) <= 0:
+        return -math.inf
+    for high in (-30.0, -15.0, 0.0, 20.0, 60.0, SNR_LIMIT_DB):
+        if excess(high) <= 0:
+            return float(optimize.brentq(excess, low, high, xtol=1e-5))
+        low = high
+    return math.inf
