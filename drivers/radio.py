@@ -35,14 +35,22 @@ class Identity:
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """Radio settings. ``frequency_hz`` is the local oscillator's: 0 Hz in the samples."""
+    """Radio settings. ``frequency_hz`` is the local oscillator's: 0 Hz in the samples.
+
+    Attributes:
+        signal_offset_hz: Where in the samples the bursts are centred. A radio that sends a marker
+            of its own puts it there, inside the user's channel.
+        rf_bandwidth_hz: Of the analogue filters. ``None`` lets the radio choose.
+    """
 
     frequency_hz: float
     sample_rate_hz: float
     n_tx: int
     n_rx: int
-    tx_gain_db: float = -30.0
+    tx_gain_db: float = -20.0
     rx_gain_db: float = 20.0
+    signal_offset_hz: float = 0.0
+    rf_bandwidth_hz: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 # Only a missing Python is fatal: the emulated radio needs no system library.
 set -u
 PYTHON=${PYTHON:-python3}
-LIBRARIES="libiio0"
+LIBRARIES="libiio0 libad9361-0"
 
 has_python() {
     "$PYTHON" -c 'import ensurepip, sys, venv; sys.exit(sys.version_info < (3, 11))' 2>/dev/null

@@ -1,0 +1,199 @@
+"""One connection to one board: its settings. A fault of the link is an ``OSError``."""
+
+import errno
+import math
+from dataclasses import replace
+from typing import Any
+
+from drivers.ad9361._library import load_adi, load_iio, require_chip_sync
+from drivers.ad9361._models import PHYS, TX_CORES, recognise
+from drivers.radio import RadioError, Tuning
+
+MIN_TX_GAIN_DB = -89.75
+_TX_GAIN_STEP_DB = 0.25
+_MIN_RATE_HZ = 521_000
+_LO_TOLERANCE_HZ = 20
+_RX_LO, _TX_LO = "altvoltage0", "altvoltage1"
+_TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en")
+# libad9361's flags: copy the interface timing to the second chip, and check the sample rates.
+_SYNC_FLAGS = 3
+
+
+def _number(attribute: Any) -> float:
+    return float(attribute.value.split()[0])
+
+
+def _limits(channel: Any, name: str) -> tuple[float, float]:
+    """From ``[low step high]``. Old firmware does not say, and then its own refusal must do."""
+    if f"{name}_available" not in channel.attrs:
+        return -math.inf, math.inf
+    low, _, high = channel.attrs[f"{name}_available"].value.strip("[] \n").split()
+    return float(low), float(high)
+
+
+class Board:
+    """Connecting changes nothing on the board. Ports are numbered across its chips."""
+
+    def __init__(self, uri: str) -> None:
+        self.uri = uri
+        self.context = load_iio().Context(uri)
+        self.model = recognise(self.context, uri)
+        n_chips, n_ports = self.model.n_chips, self.model.n_ports
+        self._phys = [self.context.find_device(name) for name in PHYS[:n_chips]]
+        self._tx_cores = [self.context.find_device(name) for name in TX_CORES[:n_chips]]
+        self.tx_core = self._tx_cores[0]
+        self.rx_core = self.context.find_device(self.model.rx_core)
+        ports = [(self._phys[port // 2], f"voltage{port % 2}") for port in range(n_ports)]
+        self._outputs = [phy.find_channel(name, True) for phy, name in ports]
+        self._inputs = [phy.find_channel(name, False) for phy, name in ports]
+        self._tx_los = [phy.find_channel(_TX_LO, True) for phy in self._phys]
+        self._rx_los = [phy.find_channel(_RX_LO, True) for phy in self._phys]
+        self._tones = [
+            channel
+            for core in self._tx_cores
+            for channel in core.channels
+            if channel.id.startswith("altvoltage")
+        ]
+        self.sdr: Any = None
+
+    def prepare(self) -> None:
+        """Undo what another program may have left, and attach pyadi-iio. Silence it first."""
+        for core in (self.tx_core, self.rx_core):
+            core.set_kernel_buffers_count(4)  # refused while another client holds a buffer
+        for phy in self._phys:
+            if phy.attrs["ensm_mode"].value != "fdd":
+                phy.attrs["ensm_mode"].value = "fdd"
+        if self.model.n_chips > 1:
+            require_chip_sync()
+            # libad9361 reports success even when there is nothing to write to.
+            if not all("multichip_sync" in phy.attrs | phy.debug_attrs for phy in self._phys):
+                raise RadioError(
+                    f"the FMCOMMS5 at {self.uri} offers no multichip_sync, so its chips cannot "
+                    "be aligned. Update its Linux image"
+                )
+        # pyadi-iio keeps a context that it finds in place. A second one is refused over USB.
+        adi_class = getattr(load_adi(), self.model.adi_class)
+        sdr = adi_class.__new__(adi_class)
+        sdr._ctx = self.context
+        sdr.__init__(self.uri)
+        sdr.tx_cyclic_buffer = True
+        self.sdr = sdr
+
+    def describe(self) -> dict[str, str]:
+        attrs = self.context.attrs
+        major, minor, _ = self.context.version
+        details = {
+            "board": attrs.get("hw_model", ""),
+            "firmware": attrs.get("fw_version", ""),
+            "kernel": attrs.get("local,kernel", ""),
+            "iiod": f"{major}.{minor}",
+        }
+        if "xo_correction" in self._phys[0].attrs:
+            details["xo_correction_hz"] = self._phys[0].attrs["xo_correction"].value
+        return {name: value for name, value in details.items() if value}
+
+    def silence(self) -> bool:
+        """Stop all that can radiate without a buffer. Returns whether the read-back agrees."""
+        settings = [
+            *((output.attrs["hardwaregain"], MIN_TX_GAIN_DB) for output in self._outputs),
+            *((lo.attrs["powerdown"], 1) for lo in self._tx_los),
+            # With no buffer the DAC plays the DDS, whatever `raw` was set to.
+            *((tone.attrs[name], 0) for tone in self._tones for name in ("scale", "raw")),
+            # In mode 2 the FPGA retransmits what it receives.
+            *((phy.debug_attrs["loopback"], 0) for phy in self._phys),
+        ]
+        for attribute, value in settings:
+            try:
+                attribute.value = str(value)
+            except OSError as error:
+                if error.errno != errno.EINVAL:  # one refusal must not stop the rest
+                    raise
+        return all(
+            _number(attribute) == value for attribute, value in settings if attribute.name != "raw"
+        )
+
+    def power_tx_lo(self, on: bool) -> None:
+        for lo in self._tx_los:
+            lo.attrs["powerdown"].value = str(int(not on))
+
+    def set_tx_gain(self, gain_db: float, n_ports: int) -> None:
+        stepped_db = round(gain_db / _TX_GAIN_STEP_DB) * _TX_GAIN_STEP_DB
+        for output in self._outputs[:n_ports]:
+            output.attrs["hardwaregain"].value = f"{stepped_db:.2f}"
+
+    def tx_gain_db(self) -> float:
+        return _number(self._outputs[0].attrs["hardwaregain"])
+
+    def set_rx_gain(self, gain_db: float) -> float:
+        """Its range depends on the LO, so tune first. Returns the read-back."""
+        self._require("RX gain", gain_db, _limits(self._inputs[0], "hardwaregain"), "dB")
+        for channel in self._inputs:
+            channel.attrs["hardwaregain"].value = str(round(gain_db))
+        gains_db = [_number(channel.attrs["hardwaregain"]) for channel in self._inputs]
+        for read_db in gains_db:
+            self._confirm("RX gain", round(gain_db), read_db, 0.5)
+        return gains_db[0]
+
+    def rx_gain_db(self) -> float:
+        return _number(self._inputs[0].attrs["hardwaregain"])
+
+    def tune(self, wanted: Tuning, *, transmits: bool, receives: bool) -> Tuning:
+        """Set all but the gains, and return the read-back."""
+        los = (self._tx_los if transmits else []) + (self._rx_los if receives else [])
+        for lo in los:
+            self._require("frequency", wanted.frequency_hz, _limits(lo, "frequency"), "Hz")
+        # The lower limit that the board states holds only for the filter now loaded.
+        rates = _MIN_RATE_HZ, _limits(self._inputs[0], "sampling_frequency")[1]
+        self._require("sample rate", wanted.sample_rate_hz, rates, "Hz")
+        widths = _limits(self._outputs[0], "rf_bandwidth")
+        width_hz = wanted.rf_bandwidth_hz or min(wanted.sample_rate_hz, widths[1])
+        self._require("RF bandwidth", width_hz, widths, "Hz")
+
+        # The chip recalibrates its transmitter on these changes, which takes a running LO.
+        for lo in self._tx_los + self._rx_los:
+            lo.attrs["powerdown"].value = "0"
+        rate_hz = self._set_rate(round(wanted.sample_rate_hz))
+        for channel in self._inputs[::2] + self._outputs[::2]:
+            channel.attrs["rf_bandwidth"].value = str(round(width_hz))
+        for lo in los:
+            lo.attrs["frequency"].value = str(round(wanted.frequency_hz))
+            read_hz = _number(lo.attrs["frequency"])
+            self._confirm("frequency", wanted.frequency_hz, read_hz, _LO_TOLERANCE_HZ)
+        for channel in self._inputs:
+            channel.attrs["gain_control_mode"].value = "manual"
+            for name in _TRACKING:
+                channel.attrs[name].value = "1"
+        if self.model.n_chips > 1:
+            require_chip_sync().fmcomms5_multichip_sync(self.context, _SYNC_FLAGS)
+        self.power_tx_lo(transmits)
+        return replace(
+            wanted,
+            frequency_hz=_number(los[0].attrs["frequency"]),
+            sample_rate_hz=rate_hz,
+            rf_bandwidth_hz=_number(self._inputs[0].attrs["rf_bandwidth"]),
+        )
+
+    def _set_rate(self, rate_hz: int) -> float:
+        self.sdr.sample_rate = rate_hz
+        read_hz = float(self.sdr.sample_rate)
+        self._confirm("sample rate", rate_hz, read_hz, 1e-5 * rate_hz)
+        # A Pluto's FPGA can divide the rate by 8, and stays so after the program that asked.
+        for core, is_output in ((self.rx_core, False), (self.tx_core, True)):
+            attrs = core.find_channel("voltage0", is_output).attrs
+            if "sampling_frequency_available" in attrs:
+                attrs["sampling_frequency"].value = str(round(read_hz))
+        return read_hz
+
+    def _require(self, what: str, value: float, limits: tuple[float, float], unit: str) -> None:
+        if not (math.isfinite(value) and limits[0] <= value <= limits[1]):
+            raise ValueError(
+                f"the {what} of this {self.model.name} must be {limits[0]:.10g} to "
+                f"{limits[1]:.10g} {unit} (got {value:.10g})"
+            )
+
+    def _confirm(self, what: str, wanted: float, read: float, tolerance: float) -> None:
+        if abs(read - wanted) > tolerance:
+            raise RadioError(
+                f"{self.uri} was given a {what} of {wanted:.10g} and reads back {read:.10g}. "
+                "Close any other program that uses it, or reboot it"
+            )

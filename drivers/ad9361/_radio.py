@@ -1,0 +1,290 @@
+"""The ``Radio`` made of one AD9361 board, or of one that transmits and one that receives."""
+
+import atexit
+import errno
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from drivers.ad9361._board import MIN_TX_GAIN_DB, Board
+from drivers.ad9361._cycle import Cycle, longest_burst
+from drivers.ad9361._library import library_versions
+from drivers.ad9361._link import Link, explain
+from drivers.ad9361._streams import Listener, buffer_samples, transmitting
+from drivers.ad9361._worker import Worker
+from drivers.radio import Capture, Identity, RadioError, Tuning
+from dsp.arrays import IQ
+
+# A transmitter reaches about +7 dBm and a receiver survives +2.5 dBm, so up to this gain a cable
+# with no attenuator does no damage.
+SAFE_TX_GAIN_DB = -10.0
+
+_RETRY_DELAYS_S = (0.1, 0.5, 2.0)
+_FLAGS_BEFORE_BRACKETING = 2
+_N_DISCARDED = 4096
+
+_T = TypeVar("_T")
+_log = logging.getLogger("drivers.ad9361")
+
+
+class Ad9361Radio:
+    """Connects, and silences the board. Any thread may call ``silence``.
+
+    Args:
+        uri: A libiio URI that names one board.
+        rx_uri: A separate board that receives.
+        n_tx, n_rx: The ports that will be used. A board with fewer is refused.
+        allow_high_power: Permit a TX gain above ``SAFE_TX_GAIN_DB``.
+        max_block_bytes: The kernel's ``max_block_size``, on a board where it was changed.
+        seed: Of the markers. Leave it out on hardware, so that no two runs share one.
+        on_close: Called once, after the boards are released.
+
+    Raises:
+        ValueError: A URI is incomplete, or a board lacks the ports.
+        RadioError: A board, or libiio, cannot be used.
+    """
+
+    def __init__(
+        self,
+        uri: str,
+        *,
+        rx_uri: str | None = None,
+        n_tx: int = 1,
+        n_rx: int = 1,
+        allow_high_power: bool = False,
+        max_block_bytes: int | None = None,
+        seed: int | None = None,
+        on_close: Callable[[], None] | None = None,
+    ) -> None:
+        self._tx = self._rx = Link(uri)
+        if rx_uri is not None and rx_uri.strip() != self._tx.uri:
+            self._rx = Link(rx_uri)
+        self._links = list(dict.fromkeys([self._tx, self._rx]))
+        self._allow_high_power = allow_high_power
+        self._max_block_bytes = max_block_bytes
+        self._rng = np.random.default_rng(seed)
+        self._on_close = on_close
+        self._listener = Listener()
+        self._wanted: Tuning | None = None
+        self._tuned: Tuning | None = None  # the read-back, for as long as the boards hold it
+        self._is_warm = False
+        self._n_flags = 0
+        self._is_closed = False
+        self._worker = Worker()
+        atexit.register(self.close)
+        try:
+            self._identity = self._run(lambda: self._identify(n_tx, n_rx), delays_s=())
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def identity(self) -> Identity:
+        return self._identity
+
+    def tune(self, wanted: Tuning) -> Tuning:
+        """A change of gains alone touches nothing else, so the paths keep their phases."""
+        if not MIN_TX_GAIN_DB <= wanted.tx_gain_db <= 0:
+            raise ValueError(
+                f"the TX gain must be {MIN_TX_GAIN_DB} to 0 dB (got {wanted.tx_gain_db:g})"
+            )
+        if wanted.tx_gain_db > SAFE_TX_GAIN_DB and not self._allow_high_power:
+            raise ValueError(
+                f"a TX gain above {SAFE_TX_GAIN_DB:g} dB can damage a receiver on a cable (got "
+                f"{wanted.tx_gain_db:g}). Lower it, or fit an attenuator of 20 dB or more and set "
+                "allow_high_power"
+            )
+        return self._run(lambda: self._tune(wanted))
+
+    def exchange(self, burst: IQ, *, seams: Sequence[int] = ()) -> Capture:
+        wanted = self._wanted
+        if wanted is None:
+            raise ValueError("the radio is not tuned: call tune() before exchange()")
+        burst = np.ascontiguousarray(burst, np.complex64)
+        if burst.ndim != 2 or len(burst) != wanted.n_tx or not burst.size:
+            raise ValueError(f"the burst must have shape ({wanted.n_tx}, n) (got {burst.shape})")
+        parts = burst.view(np.float32)
+        if not (parts.max() <= 1 and parts.min() >= -1):
+            raise ValueError("the burst exceeds the DAC's full scale of 1.0: scale it down")
+        if not all(0 <= seam <= burst.shape[-1] for seam in seams):
+            raise ValueError(f"seams must lie within the burst's {burst.shape[-1]} samples")
+        return self._run(lambda: self._exchange(burst, seams, wanted))
+
+    def silence(self) -> None:
+        """Logs a warning if silence cannot be confirmed. An interrupt waits until it is done."""
+        if self._is_closed:
+            return
+        self._listener.interrupt()
+        job = self._worker.submit(self._silence)
+        try:
+            job.result()
+        except BaseException:
+            job.result()
+            raise
+
+    def close(self) -> None:
+        if self._is_closed:
+            return
+        self.silence()  # if this is interrupted, the handler at exit comes back for the rest
+        self._is_closed = True
+        atexit.unregister(self.close)
+        released = self._worker.submit(self._drop)
+        self._worker.stop()
+        released.result()
+        if self._on_close is not None:
+            self._on_close()
+
+    def _run(self, action: Callable[[], _T], delays_s: Sequence[float] = _RETRY_DELAYS_S) -> _T:
+        if self._is_closed:
+            raise RadioError("the radio has been closed: open it again")
+        try:
+            return self._worker.submit(lambda: self._retry(action, delays_s)).result()
+        except ValueError:
+            raise
+        except BaseException:
+            self.silence()
+            raise
+
+    # All below runs on the worker's thread.
+
+    def _retry(self, action: Callable[[], _T], delays_s: Sequence[float]) -> _T:
+        name = " or ".join(link.uri for link in self._links)
+        faults = []
+        for delay_s in (*delays_s, None):
+            try:
+                return action()
+            except OSError as error:
+                faults.append(explain(error))
+            except KeyError as error:
+                raise RadioError(
+                    f"the radio at {name} lacks the attribute {error}. Update its firmware"
+                ) from None
+            # Outside the handler, whose traceback would keep the old connection open.
+            self._drop()
+            if delay_s is None or self._listener.interrupted:
+                break
+            _log.warning("The radio at %s %s. Connecting again.", name, faults[-1][0])
+            for link in self._links:
+                link.silence(warn=False)
+            time.sleep(delay_s)
+        cause, remedy = faults[0]
+        attempts = f", and {len(faults) - 1} more attempts failed" if faults[1:] else ""
+        raise RadioError(f"the radio at {name} {cause}{attempts}. {remedy}")
+
+    def _drop(self) -> None:
+        self._tuned = None
+        for link in self._links:
+            link.drop()
+
+    def _silence(self) -> None:
+        self._listener.resume()
+        self._tuned = None
+        for link in self._links:
+            link.silence()
+
+    def _block_bytes(self, board: Board) -> int:
+        return self._max_block_bytes or board.model.block_bytes
+
+    def _longest_burst(self, n_tx: int) -> int:
+        return longest_burst(buffer_samples(self._block_bytes(self._tx.board()), n_tx))
+
+    def _identify(self, n_tx: int, n_rx: int) -> Identity:
+        details = library_versions()
+        tx, rx = self._tx.board(), self._rx.board()
+        tx.model.require_ports(n_tx, "transmit")
+        rx.model.require_ports(n_rx, "receive")
+        details |= tx.describe()
+        if rx is not tx:
+            details |= {f"rx_{name}": value for name, value in rx.describe().items()}
+        boards = [link.board() for link in self._links]
+        serials = [board.context.attrs.get("hw_serial", "") for board in boards]
+        is_virtual = all("virtual_radio" in board.context.attrs for board in boards)
+        return Identity(
+            kind="virtual" if is_virtual else "hardware",
+            model=" to ".join(board.model.name for board in boards),
+            serial=" to ".join(serials) if all(serials) else "",
+            uri=" to ".join(link.uri for link in self._links),
+            n_tx=tx.model.n_ports,
+            n_rx=rx.model.n_ports,
+            max_burst_samples=self._longest_burst(n_tx),
+            details=details,
+        )
+
+    def _tune(self, wanted: Tuning) -> Tuning:
+        tx, rx = self._tx.board(), self._rx.board()
+        tx.model.require_ports(wanted.n_tx, "transmit")
+        rx.model.require_ports(wanted.n_rx, "receive")
+        # Should a setting be refused, the next exchange restores the last good tuning in full.
+        tuned, self._tuned = self._tuned, None
+        try:
+            if tuned is None or _carrier(wanted) not in (_carrier(tuned), _carrier(self._wanted)):
+                if rx is not tx:
+                    tx.tune(wanted, transmits=True, receives=False)
+                tuned = rx.tune(wanted, transmits=rx is tx, receives=True)
+                self._is_warm = False
+            rx_gain_db = rx.set_rx_gain(wanted.rx_gain_db)
+            tx.set_tx_gain(wanted.tx_gain_db, 1)
+            tx_gain_db = tx.tx_gain_db()
+            tx.set_tx_gain(MIN_TX_GAIN_DB, 1)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            raise ValueError(
+                f"the {self._identity.model} refused a setting as out of range (got {wanted})"
+            ) from None
+        self._wanted = wanted
+        self._tuned = replace(
+            wanted,
+            frequency_hz=tuned.frequency_hz,
+            sample_rate_hz=tuned.sample_rate_hz,
+            rf_bandwidth_hz=tuned.rf_bandwidth_hz,
+            tx_gain_db=tx_gain_db,
+            rx_gain_db=rx_gain_db,
+        )
+        return self._tuned
+
+    def _exchange(self, burst: IQ, seams: Sequence[int], wanted: Tuning) -> Capture:
+        if burst.shape[-1] > (longest := self._longest_burst(wanted.n_tx)):
+            raise ValueError(
+                f"the {self._identity.model}'s buffer takes bursts of up to {longest} samples (got "
+                f"{burst.shape[-1]}). Send fewer symbols a frame, or lower the sample rate"
+            )
+        tuned = self._tuned or self._tune(wanted)
+        tx, rx = self._tx.board(), self._rx.board()
+        cycle = Cycle(burst, seams, tuned, self._rng)
+        # A link slower than the stream raises the overflow flag after every capture, whole or
+        # not. Once the flag says nothing, two markers a period apart prove that none was lost.
+        bracketed = self._n_flags >= _FLAGS_BEFORE_BRACKETING
+        n_samples = cycle.capture_length(bracketed=bracketed)
+        rate_hz, block_bytes = tuned.sample_rate_hz, self._block_bytes(rx)
+        try:
+            with transmitting(tx, cycle.samples, tuned.tx_gain_db):
+                if not self._is_warm:
+                    self._listener.capture(rx, tuned.n_rx, _N_DISCARDED, rate_hz, block_bytes)
+                    self._is_warm = True
+                heard = self._listener.capture(rx, tuned.n_rx, n_samples, rate_hz, block_bytes)
+                gains_db = tx.tx_gain_db(), rx.rx_gain_db()
+        except OSError:
+            if self._listener.interrupted:
+                return cycle.spoil("the radio was silenced during the capture")
+            raise
+        if gains_db != (tuned.tx_gain_db, tuned.rx_gain_db):
+            self._tuned = None
+            return cycle.spoil("another program changed the gains during the capture")
+        if heard.samples is None:
+            return cycle.spoil("short read: the board ended the capture early")
+        self._n_flags = self._n_flags + 1 if heard.overflow_flag else 0
+        if heard.overflow_flag and not bracketed:
+            return cycle.spoil("overflow: the board may have dropped samples")
+        return cycle.cut(heard.samples, bracketed=bracketed and heard.overflow_flag)
+
+
+def _carrier(tuning: Tuning | None) -> tuple[float | None, ...]:
+    """The settings whose change costs time and gives every path a new phase."""
+    if tuning is None:
+        return ()
+    return tuning.frequency_hz, tuning.sample_rate_hz, tuning.rf_bandwidth_hz

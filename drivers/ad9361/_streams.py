@@ -1,0 +1,149 @@
+"""A board's sample buffers. Samples are scaled here and nowhere else.
+
+Each buffer lives for one burst: pyadi-iio ignores a new size, a cyclic buffer takes one push, and
+the kernel's receive buffers hold whatever was on the air when they were opened.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drivers.ad9361._board import MIN_TX_GAIN_DB, Board
+from dsp.arrays import IQ
+
+_FULL_SCALE = 2048
+# The DAC takes the top 12 of 16 bits. The ADC gives the bottom 12.
+_DAC_SHIFT = 16
+_BYTES_PER_SAMPLE = 4
+_STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
+# Dropped from each capture: they can hold the FPGA's leftovers and the gain's transient.
+_SETTLING_S = 0.004
+_SPARE_TIME_S = 2.5
+_STREAMED_BLOCK_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Heard:
+    """``samples`` is ``(n_rx, n)``, or ``None`` after a short read."""
+
+    samples: IQ | None
+    overflow_flag: bool = False
+
+
+def buffer_samples(block_bytes: int, n_ports: int) -> int:
+    return block_bytes // (_BYTES_PER_SAMPLE * _streamed_ports(n_ports))
+
+
+def _streamed_ports(n_ports: int) -> int:
+    """The FPGA packs 1, 2 or 4 ports."""
+    return 4 if n_ports == 3 else n_ports
+
+
+def _destroy(buffer: Any) -> None:
+    """Destroy a buffer now, whoever still refers to it.
+
+    A traceback can keep one transmitting, and the garbage collector can then free its context
+    first, which crashes the process.
+    """
+    if buffer is not None:
+        buffer.__del__()
+        buffer._buffer = None
+
+
+@contextmanager
+def transmitting(board: Board, samples: IQ, gain_db: float) -> Iterator[None]:
+    """Send ``samples``, ``(n_tx, n)``, over and over. The gain is up only while they play."""
+    n_tx, n_ports = len(samples), _streamed_ports(len(samples))
+    codes = np.zeros((n_ports, samples.shape[-1]), np.complex64)
+    parts = np.multiply(samples, _FULL_SCALE, out=codes[:n_tx]).view(np.float32)
+    np.rint(parts, out=parts)
+    np.minimum(parts, _FULL_SCALE - 1, out=parts)  # +1.0 would wrap to -1.0
+    parts *= _DAC_SHIFT
+
+    sdr = board.sdr
+    # pyadi-iio never disables a channel, and would spread the samples over those left on.
+    for index in range(2 * n_ports, 2 * board.model.n_ports):
+        board.tx_core.find_channel(f"voltage{index}", True).enabled = False
+    sdr.tx_enabled_channels = list(range(n_ports))
+    try:
+        sdr.tx(codes[0] if n_ports == 1 else codes)
+        board.set_tx_gain(gain_db, n_tx)
+        yield
+        board.set_tx_gain(MIN_TX_GAIN_DB, n_tx)
+    finally:
+        _destroy(sdr._txbuf)
+        sdr.tx_destroy_buffer()
+
+
+class Listener:
+    """Captures samples. ``interrupt`` may come from any thread, and holds until ``resume``."""
+
+    def __init__(self) -> None:
+        self.interrupted = False
+        self._lock = threading.RLock()
+        self._buffer: Any = None
+
+    def interrupt(self) -> None:
+        with self._lock:
+            self.interrupted = True
+            if self._buffer is not None:
+                self._buffer.cancel()
+
+    def resume(self) -> None:
+        self.interrupted = False
+
+    def capture(
+        self, board: Board, n_rx: int, n_samples: int, sample_rate_hz: float, block_bytes: int
+    ) -> Heard:
+        n_ports, n_settling = _streamed_ports(n_rx), math.ceil(_SETTLING_S * sample_rate_hz)
+        n_total = n_settling + n_samples
+        # Only one block is sure to be contiguous, so take several only if one cannot hold it.
+        n_blocks = 1
+        if n_total > buffer_samples(block_bytes, n_rx):
+            n_blocks = math.ceil(n_total / buffer_samples(_STREAMED_BLOCK_BYTES, n_rx))
+            n_blocks = max(n_blocks, math.ceil(n_total / buffer_samples(block_bytes, n_rx)))
+        n_block = 16 * math.ceil(n_total / n_blocks / 16)
+
+        sdr = board.sdr
+        # The board gets half of the client's time-out.
+        board.context.set_timeout(round(2000 * (n_block / sample_rate_hz + _SPARE_TIME_S)))
+        # With no block to fill after the last one, the overflow flag would always rise.
+        board.rx_core.set_kernel_buffers_count(2 if n_blocks == 1 else 4)
+        sdr.rx_enabled_channels = list(range(n_ports))
+        sdr.rx_buffer_size = n_block
+        with self._opened(sdr) as buffer:
+            board.rx_core.reg_write(_STATUS_REGISTER, _OVERFLOW)  # raised while it was idle
+            blocks = []
+            for _ in range(n_blocks):
+                # pyadi-iio's rx() converts value by value, which takes several times as long.
+                buffer.refill()
+                blocks.append(np.frombuffer(buffer.read(), "<i2"))
+                if blocks[-1].size != 2 * n_ports * n_block:
+                    return Heard(None)
+            overflow_flag = bool(board.rx_core.reg_read(_STATUS_REGISTER) & _OVERFLOW)
+
+        pairs = np.concatenate(blocks).view("<i4").reshape(-1, n_ports)
+        codes = np.ascontiguousarray(pairs[n_settling:n_total, :n_rx].T).view("<i2")
+        codes <<= 4  # the top four bits are padding
+        parts = np.multiply(codes, np.float32(1 / (16 * _FULL_SCALE)), dtype=np.float32)
+        return Heard(parts.view(np.complex64), overflow_flag)
+
+    @contextmanager
+    def _opened(self, sdr: Any) -> Iterator[Any]:
+        sdr._rx_init_channels()
+        try:
+            with self._lock:
+                self._buffer = sdr._rxbuf
+                if self.interrupted:
+                    self._buffer.cancel()
+            yield sdr._rxbuf
+        finally:
+            with self._lock:
+                self._buffer = None
+            _destroy(sdr._rxbuf)
+            sdr.rx_destroy_buffer()
