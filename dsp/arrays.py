@@ -5,7 +5,7 @@ import math
 import numpy as np
 import numpy.typing as npt
 
-__all__ = ["IQ", "Floats", "Ints", "complex_normal", "phasors", "power", "tone"]
+__all__ = ["IQ", "Floats", "Ints", "complex_normal", "padded", "phasors", "power", "tone"]
 
 IQ = npt.NDArray[np.complex64]
 Floats = npt.NDArray[np.floating]
@@ -45,3 +45,12 @@ def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], variance: f
     parts = rng.standard_normal((*shape, 2), dtype=np.float32)
     parts *= np.float32(math.sqrt(variance / 2))
     return parts.view(np.complex64)[..., 0]
+
+
+def padded(samples: IQ, start: int, stop: int) -> IQ:
+    """A copy of ``samples[..., start:stop]``, with zeros where that runs off either end."""
+    result = np.zeros((*samples.shape[:-1], stop - start), np.complex64)
+    low, high = max(start, 0), min(stop, samples.shape[-1])
+    if high > low:
+        result[..., low - start : high - start] = samples[..., low:high]
+    return result

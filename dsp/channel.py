@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from dsp.arrays import IQ, complex_normal, tone
+from dsp.arrays import IQ, complex_normal, padded, tone
 
 __all__ = ["Impairments", "count_clipped", "impair", "iq_imbalance", "quantise", "retime"]
 
@@ -90,25 +90,16 @@ def retime(samples: IQ, first: float, step: float, n_samples: int) -> IQ:
     if abs(step - 1) > 1e-3:
         raise ValueError(f"'step' must be within 1000 ppm of 1 (got {step})")
     if n_samples == 0 or (step == 1 and first == round(first)):
-        return _padded(samples, round(first), round(first) + n_samples)
+        return padded(samples, round(first), round(first) + n_samples)
     hops = np.arange(math.ceil(n_samples / _HOP)) * _HOP
     times = first + hops + (step - 1) * (hops + (_HOP - 1) / 2)
     whole = np.floor(times).astype(np.int64)
-    span = _padded(samples, whole[0] - _HALF_TAPS, whole[-1] - _HALF_TAPS + _BLOCK)
+    span = padded(samples, whole[0] - _HALF_TAPS, whole[-1] - _HALF_TAPS + _BLOCK)
     blocks = sliding_window_view(span, _BLOCK, axis=-1)[..., whole - whole[0], :]
     spectra = fft.fft(blocks, overwrite_x=True)
     spectra *= _delay_responses()[np.rint((times - whole) * _N_FRACTIONS).astype(np.int64)]
     kept = fft.ifft(spectra, overwrite_x=True)[..., _HALF_TAPS:-_HALF_TAPS]
     return kept.reshape(*samples.shape[:-1], -1)[..., :n_samples]
-
-
-def _padded(samples: IQ, start: int, stop: int) -> IQ:
-    """A copy of ``samples[..., start:stop]``, with zeros where that runs off either end."""
-    result = np.zeros((*samples.shape[:-1], stop - start), np.complex64)
-    low, high = max(start, 0), min(stop, samples.shape[-1])
-    if high > low:
-        result[..., low - start : high - start] = samples[..., low:high]
-    return result
 
 
 def iq_imbalance(samples: IQ, gain_db: float, phase_deg: float) -> IQ:

@@ -1,0 +1,81 @@
+"""The STBC frame: preamble, pilots, then coded blocks. ``docs/frame.md`` gives the layout."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import numpy.typing as npt
+
+from dsp._slots import frame_head, preamble
+from dsp.arrays import IQ
+from dsp.chirps import modulate
+from dsp.codes import Code, code_for, encode
+from dsp.waveform import Waveform
+
+__all__ = ["FRAME_VERSION", "FrameLayout", "build_frame"]
+
+FRAME_VERSION = 1
+
+
+@dataclass(frozen=True)
+class FrameLayout:
+    """What both ends agree on, beside the waveform. Durations are in symbol times."""
+
+    n_tx: int = 2
+    n_pilots: int = 4
+    n_symbols: int = 32
+
+    def __post_init__(self) -> None:
+        if self.n_pilots < 1:
+            raise ValueError(f"a frame needs at least one pilot slot (got {self.n_pilots})")
+        per_block = self.code.n_symbols
+        if self.n_symbols < 1 or self.n_symbols % per_block:
+            raise ValueError(
+                f"{self.code.name} carries {per_block} symbols a block, so symbols must be a "
+                f"multiple of {per_block} (got {self.n_symbols}); "
+                f"try {(max(self.n_symbols, 0) // per_block + 1) * per_block}"
+            )
+
+    @property
+    def code(self) -> Code:
+        return code_for(self.n_tx)
+
+    @property
+    def n_blocks(self) -> int:
+        return self.n_symbols // self.code.n_symbols
+
+    @cached_property
+    def data_start(self) -> float:
+        return preamble(self.n_tx).duration + self.n_pilots
+
+    @property
+    def duration(self) -> float:
+        return self.data_start + self.n_blocks * self.code.n_slots
+
+    def n_samples(self, waveform: Waveform) -> int:
+        """The length of a frame at the waveform's sample rate."""
+        return round(self.duration * waveform.symbol_duration_s * waveform.sample_rate_hz)
+
+
+@lru_cache(maxsize=2)
+def _known_samples(sf: int, oversampling: int, n_tx: int, n_pilots: int) -> IQ:
+    return frame_head(sf, n_tx, n_pilots).samples(sf, oversampling)
+
+
+def build_frame(waveform: Waveform, layout: FrameLayout, symbols: npt.ArrayLike) -> IQ:
+    """One frame, ``(n_tx, n_samples)``, of unit power summed over the antennas.
+
+    >>> build_frame(Waveform(), FrameLayout(n_symbols=2), [3, 100]).shape
+    (2, 18432)
+    """
+    values = np.asarray(symbols)
+    if values.shape != (layout.n_symbols,):
+        raise ValueError(f"the frame takes {layout.n_symbols} symbols (got shape {values.shape})")
+    sf, oversampling = waveform.sf, waveform.oversampling
+    known = _known_samples(sf, oversampling, layout.n_tx, layout.n_pilots)
+    slots = encode(layout.code, modulate(values.reshape(layout.n_blocks, -1), sf, oversampling))
+    frame = np.empty((layout.n_tx, layout.n_samples(waveform)), np.complex64)
+    frame[:, : known.shape[1]] = known
+    by_antenna = np.moveaxis(slots, 2, 0)
+    frame[:, known.shape[1] :].reshape(by_antenna.shape)[:] = by_antenna
+    return frame

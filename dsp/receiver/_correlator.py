@@ -1,0 +1,151 @@
+"""The matched filter: from samples to one bin for each chirp value, in each slot."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import numpy.typing as npt
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from dsp._slots import KnownSlots
+from dsp.arrays import IQ, Floats, Ints, phasors, power, tone
+from dsp.chirps import base_chirp
+
+_DELAY_STEPS = 32  # to a sample
+_TAPER_SHARE = 0.25
+_SIGNAL_BINS = 3
+
+
+@dataclass(frozen=True)
+class Track:
+    """Where a frame lies in time and frequency.
+
+    Attributes:
+        start_chips: The start of its first slot, in the receiver's chips.
+        cfo_bins: Its carrier offset, in cycles a symbol.
+        drift_chips: How much longer than nominal each of its symbols is.
+    """
+
+    start_chips: float
+    cfo_bins: float
+    drift_chips: float
+
+    def lateness_chips(self, times: Floats) -> Floats:
+        """How far the moments ``times``, in symbols, have slipped since the frame's start."""
+        return self.drift_chips * times
+
+    def shifted(self, symbols: float, n_chips: int) -> "Track":
+        """The same frame, with its time counted from ``symbols`` later."""
+        return replace(self, start_chips=self.start_chips + symbols * (n_chips + self.drift_chips))
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A stretch of the front end's output: ``(n_rx, n)``, from sample ``first``."""
+
+    samples: IQ
+    first: int
+    sf: int
+    oversampling: int
+
+    @property
+    def n_chips(self) -> int:
+        return 1 << self.sf
+
+    @property
+    def symbol_samples(self) -> int:
+        return self.oversampling << self.sf
+
+    @property
+    def stop(self) -> int:
+        return self.first + self.samples.shape[1]
+
+    def require(self, stop: int) -> None:
+        if stop > self.stop:
+            raise NeedSamples(stop)
+
+
+class NeedSamples(Exception):
+    """The work must wait until the stream has reached sample ``stop``."""
+
+    def __init__(self, stop: int) -> None:
+        self.stop = stop
+
+
+@lru_cache(maxsize=4)
+def _filters(sf: int, oversampling: int) -> IQ:
+    """``(up or down, fractional delay, frequency)``, scaled so that a unit chirp gives 1."""
+    up = base_chirp(sf, oversampling)
+    matched = fft.fft(np.stack([up, up.conj()])).conj() / np.float32(up.size**2)
+    delays = np.linspace(-0.5, 0.5, _DELAY_STEPS + 1)
+    return matched[:, None] * phasors(np.outer(delays, fft.fftfreq(up.size)))
+
+
+def _cut(stream: Stream, track: Track, starts: Floats) -> tuple[IQ, Floats, IQ]:
+    """Each slot's samples without carrier offset, its leftover delay and its leftover phasor."""
+    length = stream.symbol_samples
+    chips = track.start_chips + starts * stream.n_chips + track.lateness_chips(starts + 0.5)
+    exact = chips * stream.oversampling
+    whole = np.rint(exact).astype(np.int64)
+    stream.require(int(whole.max()) + length)
+    indices = np.maximum(whole - stream.first, 0)
+    windows = sliding_window_view(stream.samples, length, axis=1).swapaxes(0, 1)[indices]
+    windows *= tone(-track.cfo_bins / length, length)
+    since_start = whole - track.start_chips * stream.oversampling
+    return windows, exact - whole, phasors(-track.cfo_bins / length * since_start)
+
+
+def correlate(stream: Stream, track: Track, starts: Floats, down: npt.NDArray[np.bool_]) -> IQ:
+    """Correlate each slot with every chirp value: ``(n_slots, n_rx, n_chips)``.
+
+    Every chirp is a cyclic shift of one, so this is one circular correlation, read at whole
+    chips. Unlike a filter and decimator, it loses none of a chirp's energy at the band's edges.
+    Carrier phase is counted from the frame's start.
+    """
+    windows, delays, turns = _cut(stream, track, starts)
+    spectra = fft.fft(windows, overwrite_x=True)
+    steps = np.rint((delays + 0.5) * _DELAY_STEPS).astype(np.int64)
+    directions = down.astype(np.int64)
+    spectra *= _filters(stream.sf, stream.oversampling)[directions, steps][:, None]
+    folded = spectra[..., : stream.n_chips]
+    for alias in range(1, stream.oversampling):
+        folded = folded + spectra[..., alias * stream.n_chips : (alias + 1) * stream.n_chips]
+    bins = fft.fft(folded, overwrite_x=True)
+    up = base_chirp(stream.sf)
+    bins *= (np.stack([up, up.conj()])[directions] * turns[:, None])[:, None]
+    return bins
+
+
+@lru_cache(maxsize=4)
+def _noise_probe(sf: int, oversampling: int) -> tuple[IQ, Ints, IQ, float]:
+    """Tapered dechirpers, the bins to read, the signal's leak into them, and their worth."""
+    up = base_chirp(sf, oversampling)
+    from_edge = np.minimum(np.arange(up.size) + 0.5, np.arange(up.size)[::-1] + 0.5) / up.size
+    taper = np.sin(np.pi / 2 * np.minimum(from_edge / (_TAPER_SHARE / 2), 1)) ** 2
+    taper /= np.sqrt(up.size * np.sum(taper**2))
+    above = np.arange(_SIGNAL_BINS, (1 << sf) // 4)
+    empty = np.concatenate([above, -above])
+    leak = fft.fft(taper)[empty] / taper.sum()
+    n_independent = empty.size * np.sum(taper**2) ** 2 / (up.size * np.sum(taper**4))
+    dechirpers = (np.stack([up.conj(), up]) * taper).astype(np.complex64)
+    return dechirpers, empty, leak.astype(np.complex64), float(n_independent)
+
+
+def measure_noise(stream: Stream, track: Track, known: KnownSlots) -> tuple[Floats, float]:
+    """Noise power in one bin of each antenna, ``(n_rx,)``, and its degrees of freedom.
+
+    A preamble chirp, dechirped, is a tone. Tapering removes the clicks at its ends, which would
+    otherwise pass for noise 20 to 30 dB below the signal.
+    """
+    plain = known.select(~known.values.any(axis=1))
+    dechirpers, empty, leak, n_independent = _noise_probe(stream.sf, stream.oversampling)
+    windows, delays, _ = _cut(stream, track, plain.starts)
+    # What is left of the delay would move the tone off its bin.
+    shifts_bins = np.where(plain.down, -delays, delays) / stream.oversampling
+    length = stream.symbol_samples
+    windows *= phasors(np.outer(shifts_bins / length, np.arange(length)))[:, None]
+    windows *= dechirpers[plain.down.astype(np.int64)][:, None]
+    spectra = fft.fft(windows, overwrite_x=True)
+    residual = spectra[..., empty] - spectra[..., :1] * leak
+    return power(residual).mean(axis=(0, 2), dtype=np.float64), n_independent * len(plain)

@@ -1,0 +1,112 @@
+"""Centres, filters and resamples a stream to a few samples a chip."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from dsp.arrays import IQ, Floats, phasors, tone
+
+_STOPBAND_DB = 60.0
+# A rate's ratio is then right to a few ppm at worst, which the timing tracker absorbs.
+_MAX_DENOMINATOR = 1 << 16
+
+
+def _low_pass(cutoff: float, transition: float, multiple: int) -> Floats:
+    """Kaiser-window taps, whose delay is a ``multiple``. Frequencies are in cycles a sample."""
+    half_length = (_STOPBAND_DB - 7.95) / (2 * 2.285 * 2 * math.pi * transition)
+    half = math.ceil(half_length / multiple) * multiple
+    taps = np.sinc(2 * cutoff * np.arange(-half, half + 1))
+    taps *= np.kaiser(taps.size, 0.1102 * (_STOPBAND_DB - 8.7))
+    return taps / taps.sum()
+
+
+class FrontEnd:
+    """Output sample ``i`` is the input at time ``i / output_rate_hz``: there is no delay.
+
+    It keeps the band in which a chirp may lie. The correlator, once it knows the carrier offset,
+    is the filter that sets the noise bandwidth.
+    """
+
+    def __init__(
+        self,
+        input_rate_hz: float,
+        output_rate_hz: float,
+        bandwidth_hz: float,
+        max_offset_hz: float,
+        centre_hz: float,
+    ) -> None:
+        ratio = Fraction(output_rate_hz / input_rate_hz).limit_denominator(_MAX_DENOMINATOR)
+        self._up, self._down = ratio.numerator, ratio.denominator
+        self.input_per_output = self._down / self._up
+        self._centre = centre_hz / input_rate_hz
+        narrower_hz, filter_rate_hz = min(input_rate_hz, output_rate_hz), input_rate_hz * self._up
+        if ratio == 1 or input_rate_hz == bandwidth_hz:
+            # At one sample a chip, an offset chirp wraps round the band. The images that zero
+            # stuffing leaves are its missing part, so they stay.
+            taps: Floats = np.ones(1)
+        else:
+            transition_hz = narrower_hz - 1.1 * bandwidth_hz - 2 * max_offset_hz
+            transition_hz = max(transition_hz, 0.2 * bandwidth_hz)
+            taps = _low_pass(
+                narrower_hz / 2 / filter_rate_hz, transition_hz / filter_rate_hz, self._down
+            )
+        self._taps = (taps * self._up).astype(np.float32)
+        # Input samples on either side of an output's own time, in whole periods of the ratio.
+        self._reach = math.ceil(taps.size // 2 / self._up / self._down) * self._down
+        if self._up == 1 and self._reach:
+            self._matrix = self._polyphase_matrix()
+        self._held: IQ | None = None
+        self._n_output = 0
+
+    @property
+    def latency_samples(self) -> int:
+        """Input that must follow a sample before it is sure to have come out."""
+        return 3 * self._reach + self._down
+
+    def process(self, samples: IQ) -> IQ:
+        """``(n_rx, n)`` in, ``(n_rx, m)`` out."""
+        if self._held is None:
+            self._held = np.zeros((len(samples), self._reach), np.complex64)
+        span = np.concatenate([self._held, samples], axis=1)
+        if self._up == 1 and self._reach:
+            output, n_used = self._decimate(span)
+        else:
+            output, n_used = self._resample(span)
+        self._held = span[:, n_used:].copy()
+        self._n_output += output.shape[1]
+        return output
+
+    def _polyphase_matrix(self) -> IQ:
+        """Maps two rows of input, each as long as the filter, to the first row's outputs."""
+        row = 2 * self._reach
+        taps = self._taps * phasors(-self._centre * (np.arange(row + 1) - self._reach))
+        matrix = np.zeros((2 * row, row // self._down), np.complex64)
+        for output in range(matrix.shape[1]):
+            matrix[output * self._down :][: row + 1, output] = taps
+        return matrix.reshape(2, row, -1)
+
+    def _decimate(self, span: IQ) -> tuple[IQ, int]:
+        """A matrix product is ten times faster than a filter loop, and mixes for nothing."""
+        row = 2 * self._reach
+        rows = span[:, : span.shape[1] // row * row].reshape(len(span), -1, row)
+        blocks = rows[:, :-1] @ self._matrix[0]
+        blocks += rows[:, 1:] @ self._matrix[1]
+        output = blocks.reshape(len(span), -1)
+        if self._centre:
+            output *= tone(-self._centre * self._down, output.shape[1], self._n_output)
+        return output, output.shape[1] * self._down
+
+    def _resample(self, span: IQ) -> tuple[IQ, int]:
+        n_periods = max(span.shape[1] - 2 * self._reach, 0) // self._down
+        n_output = n_periods * self._up
+        if self._centre:
+            first_input = self._n_output // self._up * self._down - self._reach
+            span = span * tone(-self._centre, span.shape[1], first_input)
+        if self._up == self._down or not n_periods:
+            return span[:, :n_output], n_periods * self._down
+        from scipy.signal import upfirdn  # Slow to import, and seldom needed.
+
+        delay = (self._reach * self._up + self._taps.size // 2) // self._down
+        filtered = upfirdn(np.pad(self._taps, (0, self._up)), span, self._up, self._down)
+        return filtered[:, delay : delay + n_output], n_periods * self._down
