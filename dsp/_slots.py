@@ -78,6 +78,7 @@ class KnownSlots:
         )
 
 
+@lru_cache(maxsize=16)
 def standard_preamble(n_upchirps: int, sync_word: int | None) -> KnownSlots:
     """LoRa's own preamble. With no ``sync_word``, its two slots are left out as unknown."""
     starts = np.arange(n_upchirps + 4, dtype=float)

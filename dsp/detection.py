@@ -9,10 +9,12 @@ import numpy as np
 from dsp.arrays import IQ, Floats, Ints, power
 from dsp.codes import Code, combine
 
-__all__ = ["DETECTORS", "Detector", "Observation", "decide"]
+__all__ = ["DETECTORS", "Detector", "Observation", "decide", "likelihoods"]
 
 Detector = Literal["paper", "coherent", "best"]
 DETECTORS: tuple[Detector, ...] = get_args(Detector)
+
+_REFINEMENTS = 2
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,9 +58,57 @@ class Observation:
         return 10 * math.log10(max(self.snr, 1e-6))
 
 
+def likelihoods(
+    observation: Observation, detector: Detector = "paper", gains: IQ | None = None
+) -> Floats:
+    """The log-likelihood of each value of each symbol, ``(n_symbols, n_chips)``.
+
+    ``paper`` combines with the pilots' estimate and takes the magnitude. ``coherent`` takes the
+    real part instead. ``best`` weighs each antenna by its noise, and refines the channel from all
+    the known slots and from soft decisions.
+
+    Args:
+        gains: ``(n_rx, n_tx)``, or one such for each block, in place of the receiver's own
+            estimate. It is for the ideal modes; ``best`` only starts from it.
+    """
+    if detector not in DETECTORS:
+        raise ValueError(f"the detector must be one of {', '.join(DETECTORS)} (got {detector!r})")
+    if detector == "best":
+        gains = observation.known_gains if gains is None else gains
+        for _ in range(_REFINEMENTS):
+            gains = _refined_gains(observation, _combined(observation, gains, observation.noise))
+        metrics = _combined(observation, gains, observation.noise).real
+    else:
+        gains = observation.pilot_gains if gains is None else gains
+        combined = _combined(observation, gains, observation.noise.mean(keepdims=True))
+        metrics = np.abs(combined) if detector == "paper" else combined.real
+    return metrics.reshape(-1, metrics.shape[-1])
+
+
 def decide(observation: Observation, detector: Detector = "paper", gains: IQ | None = None) -> Ints:
-    """The symbols, ``(n_symbols,)``."""
-    combined = combine(
-        observation.code, observation.bins, observation.pilot_gains if gains is None else gains
-    )
-    return (np.abs(combined) if detector == "paper" else combined.real).argmax(axis=-1).ravel()
+    """The likeliest value of each symbol, ``(n_symbols,)``. See ``likelihoods``."""
+    return likelihoods(observation, detector, gains).argmax(axis=-1)
+
+
+def _combined(observation: Observation, gains: IQ, noise: Floats) -> IQ:
+    """``(n_blocks, n_symbols, n_chips)``, scaled so that the real part is a log-likelihood."""
+    scale = 2 / (math.sqrt(observation.code.n_tx) * noise[:, None])
+    return combine(observation.code, observation.bins, (gains * scale).astype(np.complex64))
+
+
+def _refined_gains(observation: Observation, combined: IQ) -> IQ:
+    """``(n_blocks, n_rx, n_tx)``: for each block, the estimate from everything else.
+
+    A block that had a say in its own channel would only confirm its first decisions.
+    """
+    code, bins = observation.code, observation.bins
+    n_blocks, _, n_rx, n_chips = bins.shape
+    # The floor keeps the odds from underflowing, which is slow.
+    odds = np.exp(np.maximum(combined.real - combined.real.max(axis=-1, keepdims=True), -40))
+    odds /= odds.sum(axis=-1, keepdims=True)
+    peaks = bins.reshape(n_blocks, -1, n_chips) @ odds.swapaxes(1, 2).astype(np.complex64)
+    peaks = peaks.reshape(n_blocks, code.n_slots, n_rx, code.n_symbols)
+    sums = np.einsum("umj,bunj->bnm", code.signs, peaks) * np.float32(math.sqrt(code.n_tx))
+    n_known = observation.n_known_slots
+    total = n_known * observation.known_gains + sums.sum(axis=0)
+    return (total - sums) / np.float32(n_known + (n_blocks - 1) * code.n_slots)

@@ -6,13 +6,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 import numpy.typing as npt
 
-from dsp._slots import frame_head, preamble
+from dsp._slots import DEFAULT_SYNC_WORD, N_UPCHIRPS, frame_head, preamble, standard_preamble
 from dsp.arrays import IQ
 from dsp.chirps import modulate
 from dsp.codes import Code, code_for, encode
 from dsp.waveform import Waveform
 
-__all__ = ["FRAME_VERSION", "FrameLayout", "build_frame"]
+__all__ = ["FRAME_VERSION", "FrameLayout", "build_frame", "build_standard_frame"]
 
 FRAME_VERSION = 1
 
@@ -79,3 +79,22 @@ def build_frame(waveform: Waveform, layout: FrameLayout, symbols: npt.ArrayLike)
     by_antenna = np.moveaxis(slots, 2, 0)
     frame[:, known.shape[1] :].reshape(by_antenna.shape)[:] = by_antenna
     return frame
+
+
+def build_standard_frame(
+    waveform: Waveform,
+    symbols: npt.ArrayLike,
+    *,
+    n_upchirps: int = N_UPCHIRPS,
+    sync_word: int = DEFAULT_SYNC_WORD,
+    inverted: bool = False,
+) -> IQ:
+    """The frame that commercial LoRa radios read, ``(1, n_samples)``. It has no pilots."""
+    if n_upchirps < 1 or not 0 <= sync_word <= 255:
+        raise ValueError(
+            f"a frame needs upchirps and a sync word of one byte (got {n_upchirps}, {sync_word})"
+        )
+    sf, oversampling = waveform.sf, waveform.oversampling
+    head = standard_preamble(n_upchirps, sync_word).samples(sf, oversampling)
+    frame = np.concatenate([head, modulate(symbols, sf, oversampling).reshape(1, -1)], axis=1)
+    return frame.conj() if inverted else frame

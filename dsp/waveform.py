@@ -33,6 +33,11 @@ class Waveform:
         return self.n_chips / self.bandwidth_hz
 
     @property
+    def wants_ldro(self) -> bool:
+        """Whether, by convention, packets use low-data-rate optimisation."""
+        return self.symbol_duration_s > 0.016
+
+    @property
     def oversampling(self) -> int:
         """Samples a chip, where that is a whole number."""
         whole, excess_hz = divmod(self.sample_rate_hz, self.bandwidth_hz)

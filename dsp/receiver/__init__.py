@@ -5,5 +5,6 @@ demodulator; ``docs/receiver.md`` describes each.
 """
 
 from dsp.receiver._frames import ReceivedFrame, Receiver
+from dsp.receiver._packets import PacketReceiver, ReceivedPacket
 
-__all__ = ["ReceivedFrame", "Receiver"]
+__all__ = ["PacketReceiver", "ReceivedFrame", "ReceivedPacket", "Receiver"]

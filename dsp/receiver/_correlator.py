@@ -42,12 +42,16 @@ class Track:
 
 @dataclass(frozen=True)
 class Stream:
-    """A stretch of the front end's output: ``(n_rx, n)``, from sample ``first``."""
+    """A stretch of the front end's output: ``(n_rx, n)``, from sample ``first``.
+
+    An ``inverted`` stream is read conjugated.
+    """
 
     samples: IQ
     first: int
     sf: int
     oversampling: int
+    inverted: bool = False
 
     @property
     def n_chips(self) -> int:
@@ -91,6 +95,8 @@ def _cut(stream: Stream, track: Track, starts: Floats) -> tuple[IQ, Floats, IQ]:
     stream.require(int(whole.max()) + length)
     indices = np.maximum(whole - stream.first, 0)
     windows = sliding_window_view(stream.samples, length, axis=1).swapaxes(0, 1)[indices]
+    if stream.inverted:
+        np.conjugate(windows, out=windows)
     windows *= tone(-track.cfo_bins / length, length)
     since_start = whole - track.start_chips * stream.oversampling
     return windows, exact - whole, phasors(-track.cfo_bins / length * since_start)

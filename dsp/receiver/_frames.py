@@ -76,12 +76,23 @@ class FrameScanner(Scanner[Frame]):
         return ReceivedFrame(
             sample_start=start,
             sample_count=round(stop - start),
-            cfo_hz=track.cfo_bins / self._waveform.symbol_duration_s,
+            cfo_hz=self._cfo_hz(stream, track),
             clock_ppm=-track.drift_chips / n_chips * 1e6,
             truncated=stop - self._input_sample(_TRUNCATED_SYMBOLS * n_chips) > self._n_input,
             symbols=decide(observation, detector),
             observation=observation,
         )
+
+    def _cfo_hz(self, stream: Stream, track: Track) -> float:
+        return (-1 if stream.inverted else 1) * track.cfo_bins / self._waveform.symbol_duration_s
+
+    def _read_blocks(
+        self, stream: Stream, lock: Lock, known: KnownSlots, code: Code, n_blocks: int
+    ) -> Reading:
+        # Wait for the whole frame now, rather than after the work on its start.
+        end = lock.timing.track.shifted(known.duration + n_blocks * code.n_slots, stream.n_chips)
+        stream.require(round((end.start_chips + 8) * stream.oversampling))
+        return read_tracking(stream, lock, known, code, n_blocks, self._tie(stream.inverted))
 
 
 class Receiver(FrameScanner[ReceivedFrame]):
@@ -142,11 +153,7 @@ class Receiver(FrameScanner[ReceivedFrame]):
 
     def _read(self, stream: Stream, lock: Lock) -> tuple[ReceivedFrame, float]:
         layout = self._layout
-        end = lock.timing.track.shifted(layout.duration + 0.1, stream.n_chips)
-        stream.require(round(end.start_chips * stream.oversampling))
-        reading = read_tracking(
-            stream, lock, self._known, layout.code, layout.n_blocks, self._drift_per_bin
-        )
+        reading = self._read_blocks(stream, lock, self._known, layout.code, layout.n_blocks)
         end = reading.track.shifted(layout.duration, stream.n_chips)
         return self._frame(stream, reading), end.start_chips
 

@@ -97,6 +97,11 @@ class Lock:
     timing: TimingFit
     fit: KnownFit
 
+    def shifted(self, symbols: float, n_chips: int) -> "Lock":
+        """The same lock, with the frame's time counted from ``symbols`` later."""
+        track, centre = self.timing.track.shifted(symbols, n_chips), self.timing.centre - symbols
+        return replace(self, timing=replace(self.timing, track=track, centre=centre))
+
 
 def lock_on(
     stream: Stream, guess: Track, known: KnownSlots, drift_per_bin: float, min_score: float

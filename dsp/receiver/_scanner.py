@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -9,19 +10,25 @@ from scipy import special
 
 from dsp._slots import KnownSlots
 from dsp.arrays import IQ
+from dsp.receiver._buffer import Buffer
 from dsp.receiver._correlator import NeedSamples, Stream, Track
 from dsp.receiver._front_end import FrontEnd
 from dsp.receiver._lock import Lock, lock_on
-from dsp.receiver._search import STEP_SYMBOLS, Search
+from dsp.receiver._search import STEP_SYMBOLS, Candidate, search_for
 from dsp.waveform import Waveform
 
 Frame = TypeVar("Frame")
 
 _FALSE_FRAMES_A_SECOND = 0.02 / 600
+# A lock this many times over the threshold needs no comparing with its inverse.
+_SURE_SCORE = 2.5
 _DEFAULT_MAX_PPM = 30.0
 _MAX_OFFSET_BANDWIDTHS = 3.0
 # Pieces this size stay in the processor's cache.
 _PIECE_SAMPLES = 1 << 16
+_HISTORY_SYMBOLS = 8
+# Samples kept of an unbroken preamble, so that it can be counted: all 65535 chirps at SF7.
+_MAX_TRAIN_SAMPLES = 1 << 24
 
 
 class Scanner(ABC, Generic[Frame]):
@@ -35,7 +42,7 @@ class Scanner(ABC, Generic[Frame]):
         carrier_hz: float | None,
         centre_hz: float,
         max_offset_hz: float | None,
-        history_symbols: int = 4,
+        inversions: tuple[bool, ...] = (False,),
     ) -> None:
         bandwidth_hz = waveform.bandwidth_hz
         if max_offset_hz is None:
@@ -62,19 +69,24 @@ class Scanner(ABC, Generic[Frame]):
         )
         self._drift_per_bin = -bandwidth_hz / carrier_hz if carrier_hz else 0.0
         max_cfo_bins = max_offset_hz * waveform.symbol_duration_s
-        self._search = Search(known, waveform.sf, oversampling, max_cfo_bins, self._drift_per_bin)
+        self._searches = {
+            inverted: search_for(
+                known, waveform.sf, oversampling, max_cfo_bins, self._tie(inverted)
+            )
+            for inverted in inversions
+        }
         # Noise gets a try at each half chip, and at each half width of the fit's frequency peak.
         self._tries_a_second = 2 * bandwidth_hz * 4 * (max_cfo_bins + 1) * known.duration
 
-        self._history = (history_symbols + math.ceil(max_cfo_bins / waveform.n_chips)) * (
-            self._symbol_samples
-        )
-        self._pieces: list[IQ] = []
-        self._first = -self._history
-        self._stop = self._cursor = self._wanted_stop = 0
+        lookback_symbols = _HISTORY_SYMBOLS + math.ceil(max_cfo_bins / waveform.n_chips)
+        self._history = lookback_symbols * self._symbol_samples
+        self._buffer = Buffer(n_silent=self._history)
+        self._cursor = self._wanted_stop = 0
+        # The cursor where the present run of upchirps was first seen.
+        self._train_start = 0
         self._n_input = 0
         self._n_rx = 0
-        self._pending_lock: Lock | None = None
+        self._pending: tuple[Lock, bool] | None = None
         self._ended = False
 
     def push(self, samples: IQ) -> list[Frame]:
@@ -87,9 +99,7 @@ class Scanner(ABC, Generic[Frame]):
                 f"'samples' must be ({self._n_rx or 'n_rx'}, n), a row for each antenna "
                 f"(got shape {samples.shape})"
             )
-        if not self._n_rx:
-            self._n_rx = len(samples)
-            self._pieces = [np.zeros((self._n_rx, self._history), np.complex64)]
+        self._n_rx = len(samples)
         self._n_input += samples.shape[1]
         frames = []
         for start in range(0, samples.shape[1], _PIECE_SAMPLES):
@@ -109,7 +119,7 @@ class Scanner(ABC, Generic[Frame]):
         last_start = end - (self._known.duration - 2) * self._symbol_samples
         frames = []
         while self._cursor < last_start:
-            missing = max(self._wanted_stop - self._stop, 0)
+            missing = max(self._wanted_stop - self._buffer.stop, 0)
             self._append(np.zeros((self._n_rx, missing), np.complex64))
             frames += self._scan(until=last_start)
         return frames
@@ -119,60 +129,83 @@ class Scanner(ABC, Generic[Frame]):
         return self.push(samples) + self.flush()
 
     @abstractmethod
-    def _read(self, stream: Stream, lock: Lock) -> tuple[Frame | None, float]:
+    def _read(self, stream: Stream, lock: Lock) -> tuple[Frame, float]:
         """Read the frame at ``lock``. Also returns where the search resumes, in chips."""
 
     def _append(self, piece: IQ) -> None:
-        if not np.isfinite(piece.view(np.float32) if piece.flags.c_contiguous else piece).all():
+        if not np.isfinite(piece.sum()):
             raise ValueError("the samples hold NaN or infinite values; replace them with zeros")
-        self._pieces.append(piece)
-        self._stop += piece.shape[1]
-
-    def _stream(self) -> Stream:
-        samples = np.concatenate(self._pieces, axis=1)
-        return Stream(samples, self._first, self._waveform.sf, self._oversampling)
+        self._buffer.append(piece)
 
     def _scan(self, until: float) -> list[Frame]:
-        if self._stop < self._wanted_stop:
+        buffer = self._buffer
+        if buffer.stop < self._wanted_stop:
             return []
-        stream = self._stream()
+        stream = Stream(buffer.samples, buffer.first, self._waveform.sf, self._oversampling)
         frames: list[Frame] = []
         try:
             while self._cursor < until:
                 frames += self._step(stream)
         except NeedSamples as need:
             self._wanted_stop = need.stop
-        keep_from = min(max(self._cursor - self._history, self._first), self._stop)
-        self._pieces, self._first = [stream.samples[:, keep_from - self._first :]], keep_from
+        buffer.drop_before(self._earliest_sample)
         return frames
+
+    @property
+    def _earliest_sample(self) -> int:
+        """How far back a frame found at the cursor may be read."""
+        return max(self._train_start, self._cursor - _MAX_TRAIN_SAMPLES) - self._history
 
     def _step(self, stream: Stream) -> list[Frame]:
         """Move the cursor past the next frame, or past one window that has none."""
-        lock = self._pending_lock = self._pending_lock or self._find(stream)
-        if lock is None:
+        self._pending = self._pending or self._find(stream)
+        if self._pending is None:
             self._cursor += STEP_SYMBOLS * self._symbol_samples
             return []
-        frame, end_chips = self._read(stream, lock)
-        self._pending_lock = None
+        lock, inverted = self._pending
+        frame, end_chips = self._read(replace(stream, inverted=inverted), lock)
+        self._pending = None
         self._cursor = max(round(end_chips * self._oversampling), self._cursor + 1)
-        return [] if frame is None else [frame]
+        self._train_start = self._cursor
+        return [frame]
 
-    def _find(self, stream: Stream) -> Lock | None:
+    def _find(self, stream: Stream) -> tuple[Lock, bool] | None:
+        """The frame in the cursor's window, and whether it is inverted."""
         n_paths = self._n_rx * self._known.n_tx
-        min_score = special.gammainccinv(n_paths, _FALSE_FRAMES_A_SECOND / self._tries_a_second)
-        for candidate in self._search.candidates(stream, self._cursor):
-            if candidate.score < 0.55 * min_score:
-                continue
-            locks = self._locks(stream, candidate.guesses, min_score)
-            if not any(lock.timing.tied for lock in locks):
-                locks += self._locks(stream, candidate.untied, min_score)
-            if locks:
-                return max(locks, key=lambda lock: lock.fit.score)
-        return None
+        chance = _FALSE_FRAMES_A_SECOND / (self._tries_a_second * len(self._searches))
+        min_score = float(special.gammainccinv(n_paths, chance))
+        found: list[tuple[Lock, bool]] = []
+        saw_train = False
+        for inverted, search in self._searches.items():
+            view = replace(stream, inverted=inverted)
+            for candidate in search.candidates(view, self._cursor):
+                saw_train = True
+                if lock := self._best_lock(view, candidate, min_score):
+                    if lock.fit.score > _SURE_SCORE * min_score:
+                        return lock, inverted
+                    found.append((lock, inverted))
+                    break
+        if not saw_train:
+            self._train_start = self._cursor
+        return max(found, key=lambda each: each[0].fit.score, default=None)
+
+    def _best_lock(self, stream: Stream, candidate: Candidate, min_score: float) -> Lock | None:
+        # The search sees fewer slots than the lock, and less exactly.
+        if candidate.score < 0.55 * min_score:
+            return None
+        locks = self._locks(stream, candidate.guesses, min_score)
+        if not any(lock.timing.tied for lock in locks):
+            locks += self._locks(stream, candidate.untied, min_score)
+        return max(locks, key=lambda lock: lock.fit.score, default=None)
 
     def _locks(self, stream: Stream, guesses: list[Track], min_score: float) -> list[Lock]:
-        tried = (lock_on(stream, g, self._known, self._drift_per_bin, min_score) for g in guesses)
+        tie = self._tie(stream.inverted)
+        tried = (lock_on(stream, g, self._known, tie, min_score) for g in guesses)
         return [lock for lock in tried if lock]
+
+    def _tie(self, inverted: bool) -> float:
+        """The drift, in chips a symbol, that one crystal gives with a bin of carrier offset."""
+        return -self._drift_per_bin if inverted else self._drift_per_bin
 
     def _input_sample(self, chips: float) -> float:
         return chips * self._oversampling * self._front_end.input_per_output

@@ -8,6 +8,7 @@ pairs each with the downchirps' to get t and f, and ranks the pairs by their coh
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, special
@@ -96,16 +97,17 @@ class Search:
             reference[indices] = phasors(slope * chips**2 / (2 * self._n_chips))
         return fft.fft(references).conj()[:, None] / np.float32(self._row)
 
-    def window(self, cursor: int) -> tuple[int, int]:
+    def _window(self, cursor: int) -> tuple[int, int]:
         """The samples needed to find frames that start in the ``STEP_SYMBOLS`` after ``cursor``."""
         first = cursor - round(_LEAD_SYMBOLS * self._row)
         return first, first + _N_ROWS * self._row
 
     def candidates(self, stream: Stream, cursor: int) -> Iterator[Candidate]:
-        """The strongest few, strongest first."""
-        first, stop = self.window(cursor)
+        """The strongest few trains of upchirps. One with no delimiter in reach has no guesses."""
+        first, stop = self._window(cursor)
         stream.require(stop)
-        spectrum = fft.fft(stream.samples[:, first - stream.first : stop - stream.first])
+        window = stream.samples[:, first - stream.first : stop - stream.first]
+        spectrum = fft.fft(window.conj() if stream.inverted else window)
         ups = fft.ifft(spectrum * self._up_filters, overwrite_x=True)
         n_bands, n_rx, _ = ups.shape
         up_power = power(ups).reshape(n_bands, n_rx, _N_ROWS, self._row)
@@ -130,9 +132,9 @@ class Search:
                 downs = fft.ifft(spectrum * self._down_filters, overwrite_x=True)
             rows, pairs = self._pair(pulses[..., column], downs, levels, column)
             if rows.size:
-                candidate = self._rank(ups, downs, levels, column, rows, pairs, first)
-                if candidate.guesses:
-                    yield candidate
+                yield self._rank(ups, downs, levels, column, rows, pairs, first)
+            else:
+                yield Candidate([], [], 0.0)
 
     def _pair(self, comb: Floats, downs: IQ, levels: Floats, column: int) -> tuple[Ints, Ints]:
         """The rows and spacings that hold the most power, given the upchirps' column."""
@@ -205,6 +207,10 @@ class Search:
         by_downs -= drift_chips * (self._down_centre + 0.5)
         share = self._down.mean()
         return Track(float((1 - share) * by_ups + share * by_downs), cfo_bins, drift_chips)
+
+
+# A run makes a receiver for each capture, and a search holds no state.
+search_for = lru_cache(maxsize=4)(Search)
 
 
 def _alike(one: Track, other: Track) -> bool:

@@ -1,0 +1,6 @@
+"""``python -m testbed`` is the ``testbed`` command."""
+
+from testbed.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="testbed")

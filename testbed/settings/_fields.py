@@ -1,0 +1,131 @@
+"""The kinds of setting. Each reads what people type, and says how it is shown."""
+
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, WithJsonSchema
+
+from dsp.csi import Csi
+from dsp.detection import DETECTORS, Detector
+from dsp.fading import Fading
+from testbed.settings import _typed
+
+_MAX_TEXT = 1024
+SNR_LIMITS_DB = (-40, 60)
+
+
+def setting(
+    default: Any, title: str, description: str, *, group: str, rare: bool = False, **limits: Any
+) -> Any:
+    """Declare a setting. ``rare`` ones are folded away in forms."""
+    extra: dict[str, Any] = {"group": group, "rare": rare}
+    return Field(default, title=title, description=description, json_schema_extra=extra, **limits)
+
+
+def _number(unit: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: _typed.number(value, unit))
+
+
+def _text(value: Any) -> str:
+    if hasattr(value, "__fspath__"):
+        value = str(value)
+    if not isinstance(value, str) or len(value) > _MAX_TEXT:
+        raise ValueError(f"this must be text of at most {_MAX_TEXT} characters, in quotes")
+    if re.search(r"[\x00-\x1f\ud800-\udfff]", value):
+        raise ValueError("this holds a control character; put a Windows path in 'single quotes'")
+    return value
+
+
+def _word(value: Any) -> Any:
+    return _typed.plain(value) if isinstance(value, str) else value
+
+
+def _spec(parse: Callable[[str], Any]) -> PlainValidator:
+    return PlainValidator(lambda value: parse(_typed.plain(str(value)).replace(",", ".")))
+
+
+def _snrs(value: Any) -> tuple[float, ...]:
+    points = _typed.snr_list(value)
+    low, high = SNR_LIMITS_DB
+    if not all(low <= point <= high for point in points):
+        raise ValueError(f"each SNR must be from {low} to {high} dB")
+    return points
+
+
+def _detectors(value: Any) -> tuple[Detector, ...]:
+    items = value if isinstance(value, list | tuple) else str(value).split(",")
+    names = dict.fromkeys(_typed.plain(str(item)) for item in items)
+    if not names or not set(names) <= set(DETECTORS):
+        raise ValueError(f"use {', '.join(DETECTORS)}, or several of them, as in paper,best")
+    return tuple(DETECTORS[DETECTORS.index(name)] for name in names)
+
+
+def _radio(value: Any) -> str:
+    name = _text(value).strip()
+    scheme, colon, address = name.partition(":")
+    scheme = scheme.lower()
+    if scheme == "virtual" or (scheme == "emulated" and not colon):
+        return name.lower()
+    if scheme not in ("ip", "usb", "serial", "local") or not colon:
+        raise ValueError("use emulated, virtual, or a libiio URI such as ip:HOST or usb:1.4.5")
+    return f"{scheme}:{address}"
+
+
+def _bandwidth(value: Any) -> float:
+    hertz = _typed.number(value, "Hz")
+    if hertz in (125, 250, 500):
+        raise ValueError(f'this is in Hz; write "{hertz:.0f} kHz" or {hertz * 1e3:.0f}')
+    if hertz not in (125e3, 250e3, 500e3):
+        raise ValueError("use 125000, 250000 or 500000 Hz")
+    return hertz
+
+
+def _megahertz(value: Any) -> float:
+    hertz = _typed.number(value, "Hz")
+    if 0 < hertz < 100_000:
+        raise ValueError(f'this is in Hz; give its unit, as in "{hertz:g} MHz" or "{hertz:g} kHz"')
+    return hertz
+
+
+def _coding_rate(value: Any) -> Any:
+    text = _typed.plain(str(value)).replace(" ", "").removeprefix("cr")
+    return {str(cr): f"4/{4 + cr}" for cr in range(1, 5)}.get(text, text)
+
+
+def _switch(value: Any) -> Any:
+    return "auto" if _word(value) == "auto" else "on" if _typed.truth(value) else "off"
+
+
+def _payload(value: Any) -> str:
+    digits = re.sub(r"[\s:]", "", _text(value).lower()).removeprefix("0x")
+    if not re.fullmatch(r"([0-9a-f]{2}){1,255}", digits):
+        raise ValueError("give 1 to 255 bytes in hex, as in 4c6f5261; for text, use message")
+    return digits
+
+
+_AS_TEXT = WithJsonSchema({"type": "string"})
+
+Word = BeforeValidator(_word)
+Switch = BeforeValidator(_switch)
+CodingRate = BeforeValidator(_coding_rate)
+Whole = Annotated[int, BeforeValidator(_typed.whole)]
+SpreadingFactor = Annotated[int, BeforeValidator(lambda value: _typed.whole(value, "sf"))]
+Flag = Annotated[bool, BeforeValidator(_typed.truth)]
+Text = Annotated[str, BeforeValidator(_text)]
+Hex = Annotated[str, BeforeValidator(_payload)]
+RadioName = Annotated[str, BeforeValidator(_radio)]
+Bandwidth = Annotated[float, BeforeValidator(_bandwidth)]
+Megahertz = Annotated[float, BeforeValidator(_megahertz)]
+Hertz = Annotated[float, _number("Hz")]
+Decibels = Annotated[float, _number("dB")]
+Seconds = Annotated[float, _number("s")]
+Ppm = Annotated[float, _number("ppm")]
+Degrees = Annotated[float, _number("deg")]
+Share = Annotated[float, _number("fraction")]
+SnrList = Annotated[tuple[float, ...], BeforeValidator(_snrs)]
+CsiSpec = Annotated[Csi, _spec(Csi.parse), PlainSerializer(str), _AS_TEXT]
+FadingSpec = Annotated[Fading, _spec(Fading.parse), PlainSerializer(str), _AS_TEXT]
+Detectors = Annotated[
+    tuple[Detector, ...], PlainValidator(_detectors), PlainSerializer(",".join, str), _AS_TEXT
+]
