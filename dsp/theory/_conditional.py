@@ -69,18 +69,25 @@ def _curve(
     table, n_paths = _angle_table(n_bins, n_tx, n_rx, coherent, alignment), n_tx * n_rx
     within = np.sum(table * _angle_chances(_AMPLITUDES**2 / leak, n_paths), axis=-1)
 
-    # Beyond the table, noise is a small correction to what the leaks do: a series in 1/amplitude.
     top = _AMPLITUDES[-1]
     n_beyond = max(6, int(6 * np.log2(80 * np.sqrt(leak) / top)))
     beyond = top * 2 ** (np.arange(1, n_beyond + 1) / 6)
-    anchors = _AMPLITUDES[_ANCHORS]
-    at_anchors = np.log(table[_ANCHORS] @ _angle_chances(beyond**2 / leak, n_paths).T)
+    chances = _angle_chances(beyond**2 / leak, n_paths)
     # With no partner and no use for phase, noise alone makes errors, and there is no floor.
     decay = 2 if n_tx == 1 and not coherent else 0
-    power = -1.0 if coherent else -2.0  # a magnitude has no odd terms
-    series = np.polyfit(anchors**power, at_anchors + decay * np.log(anchors)[:, None], 2)
-    extrapolated = np.polyval(series, beyond**power) - decay * np.log(beyond)
-    log_ser = np.minimum.accumulate(np.r_[np.log(within), extrapolated])
+    anchors, at_anchors = _AMPLITUDES[_ANCHORS], table[_ANCHORS] @ chances.T
+
+    def extrapolate(power: float) -> Floats:
+        """Beyond the table, noise is a small correction to the leaks: a series in 1/amplitude."""
+        series = np.polyfit(anchors**power, np.log(at_anchors * anchors[:, None] ** decay), 2)
+        return np.polyval(series, beyond**power) - decay * np.log(beyond)
+
+    outside = extrapolate(-2)
+    if coherent:
+        # The series has odd terms only in so far as errors come from a reversed wanted bin.
+        reversed_share = chances[:, _N_ANGLES // 2 :].sum(axis=-1) / at_anchors[-1]
+        outside += np.minimum(20 * reversed_share, 1) * (extrapolate(-1) - outside)
+    log_ser = np.minimum.accumulate(np.r_[np.log(within), outside])
     return CubicSpline(np.r_[_AMPLITUDES, beyond], log_ser)
 
 

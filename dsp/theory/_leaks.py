@@ -18,9 +18,11 @@ from dsp.codes import code_for
 
 _N_CHANNELS = 8192
 _N_ERRORS = 8  # for each channel
-_SHIFT_STEP = 1 / 8
+_SHIFT_STEP = 1 / 16
 _PARTNER_STEP = 1 / 64
-_PRIMES = [n for n in range(2, 90) if all(n % k for k in range(2, n))]
+_TAIL_SLOPE = 6.0
+# Their roots spread the channels evenly. The errors use the root of 5, so these start above it.
+_PRIMES = [n for n in range(7, 110) if all(n % k for k in range(2, n))]
 
 
 class Leaks(NamedTuple):
@@ -114,7 +116,8 @@ def _pooled(samples: Floats, n_bins: int, coherent: bool) -> list[Leaks]:
         # Rounding the shift must not change the margin over the strongest partner.
         first = np.where(first == 0, 0, first + steps * _SHIFT_STEP - shift)
         cells = (steps + n_shifts // 2) * n_cells + np.floor(first / _PARTNER_STEP) + n_cells // 2
-        rest = (middle, last) if coherent else (middle**2, last**2)
+        # The weaker partners are averaged as they act: by their power, or as a Gaussian tail grows.
+        rest = np.exp(_TAIL_SLOPE * np.array([middle, last])) if coherent else (middle**2, last**2)
         for row, values in zip(sums, (None, first, *rest), strict=True):
             row += np.bincount(cells.astype(int), values, row.size) * chance / shift.size
 
@@ -123,7 +126,7 @@ def _pooled(samples: Floats, n_bins: int, coherent: bool) -> list[Leaks]:
         chances, *totals = group[:, group[0] > 0]
         if chances.size:
             means = np.transpose(totals) / chances[:, None]
-            if not coherent:
-                means = np.column_stack([np.abs(means[:, 0]), np.sqrt(means[:, 1:])])
+            means[:, 1:] = np.log(means[:, 1:]) / _TAIL_SLOPE if coherent else np.sqrt(means[:, 1:])
+            means = means if coherent else np.abs(means)
             groups.append(Leaks((step - n_shifts // 2) * _SHIFT_STEP, chances, means))
     return groups

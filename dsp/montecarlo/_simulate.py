@@ -1,0 +1,134 @@
+"""Seeded batches, a stop rule, and intervals over independent blocks."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from scipy import special
+
+from dsp._scenario import PERFECT, RAYLEIGH, Scenario, checked_snr_db
+from dsp.arrays import Floats, Ints
+from dsp.csi import Csi
+from dsp.fading import Fading
+from dsp.montecarlo._blocks import draw_errors
+from dsp.montecarlo._importance import draw_weighted_errors, tuned_tilt
+
+_BATCH = 8192
+_MAX_PLAIN_BLOCKS = 20_000_000
+_MAX_WEIGHTED_BLOCKS = 2_000_000
+_FEWEST_ERRORS = 50  # under this many, the estimate of the scatter is too loose to stop on
+_SMALLEST_BER = 1e-140  # the square of anything much smaller underflows
+
+
+@dataclass(frozen=True)
+class SimulatedBer:
+    """Each field has the shape of the SNRs.
+
+    ``ber_low`` and ``ber_high`` bound a 95% interval. With no errors ``ber`` is 0, and only
+    ``ber_high`` says anything. ``precise`` tells whether the interval is as narrow as was asked.
+    """
+
+    snr_db: Floats
+    ber: Floats
+    ber_low: Floats
+    ber_high: Floats
+    blocks: Ints
+    precise: npt.NDArray[np.bool_]
+
+
+def simulate_ber(
+    snr_db: npt.ArrayLike,
+    *,
+    sf: int,
+    n_tx: int,
+    n_rx: int,
+    csi: Csi = PERFECT,
+    n_pilots: int = 4,
+    fading: Fading = RAYLEIGH,
+    detector: str = "paper",
+    importance: bool = True,
+    precision: float = 0.05,
+    n_blocks: int | None = None,
+    seed: int = 0,
+) -> SimulatedBer:
+    """Simulate the BER at each SNR. The link's arguments are those of ``dsp.theory.exact_ber``.
+
+    A batch's random numbers follow from the seed, its SNR and its place in line. So a point comes
+    out the same whatever other points are asked for, and however they are shared among processes.
+
+    Args:
+        importance: Use importance sampling, which reaches rare errors. Without it, errors are
+            simply counted.
+        precision: Stop once the interval is within this fraction of the BER, or else after
+            2 million blocks (20 million without importance sampling).
+        n_blocks: Simulate exactly this many blocks a point instead.
+
+    >>> point = simulate_ber(0, sf=9, n_tx=3, n_rx=2)
+    >>> print(f"{point.ber:.0e}", point.precise)
+    9e-13 True
+    """
+    link = Scenario(sf, n_tx, n_rx, csi, n_pilots, fading, detector)
+    snrs_db = checked_snr_db(snr_db)
+    if not 0 < precision <= 1:
+        raise ValueError(f"'precision' must be above 0 and at most 1 (got {precision})")
+    if n_blocks is not None and n_blocks < 1:
+        raise ValueError(f"'n_blocks' must be 1 or more (got {n_blocks})")
+    if seed < 0:
+        raise ValueError(f"'seed' must be 0 or more (got {seed})")
+    points = [
+        _simulate_point(link, float(snr), importance, precision, n_blocks, seed)
+        for snr in snrs_db.ravel()
+    ]
+    columns: list[Any] = [np.reshape([p[k] for p in points], snrs_db.shape) for k in range(5)]
+    return SimulatedBer(snrs_db, *columns)
+
+
+def _simulate_point(
+    link: Scenario,
+    snr_db: float,
+    importance: bool,
+    precision: float,
+    n_blocks: int | None,
+    seed: int,
+) -> tuple[float, float, float, int, bool]:
+    def generator(batch: int) -> np.random.Generator:
+        snr_key = int(np.float64(round(snr_db, 9) + 0.0).view(np.uint64))
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(snr_key, batch)))
+
+    # The draws that tune the tilt are not counted, which keeps the estimate unbiased.
+    tilt = tuned_tilt(link, snr_db, generator(0)) if importance else None
+    limit = n_blocks or (_MAX_WEIGHTED_BLOCKS if importance else _MAX_PLAIN_BLOCKS)
+    count, total, squares = 0, 0.0, 0.0
+    while True:
+        rng, size = generator(1 + count // _BATCH), min(_BATCH, limit - count)
+        if tilt is None:
+            errors = draw_errors(link, snr_db, rng, size)
+        else:
+            errors = draw_weighted_errors(link, snr_db, tilt, rng, size)
+        count, total, squares = count + size, total + errors.sum(), squares + (errors**2).sum()
+
+        ber = total / count
+        if ber < _SMALLEST_BER:
+            # A block that is in error has about half of its bits wrong, at worst all.
+            is_beyond_reach = importance and count >= _BATCH
+            high = _SMALLEST_BER if is_beyond_reach else -math.expm1(math.log(0.025) / count)
+            if count == limit or (is_beyond_reach and n_blocks is None):
+                return 0.0, 0.0, high, count, False
+            continue
+        low, high, n_errors = _interval(ber, squares / count, count)
+        precise = n_errors >= _FEWEST_ERRORS and max(high - ber, ber - low) <= precision * ber
+        if count == limit or (precise and n_blocks is None):
+            return ber, low, high, count, precise
+
+
+def _interval(mean: float, mean_square: float, count: int) -> tuple[float, float, float]:
+    """The 95% interval, and the number of equal errors that would scatter as much as these do.
+
+    It is the Poisson interval for that number, which is Gaussian for many and skewed for few.
+    """
+    # The last term keeps a handful of blocks that happen to agree from looking certain.
+    n_errors = count / (mean_square / mean**2 - 1 + 1 / count)
+    low, high = special.gammaincinv([n_errors, n_errors + 1], [0.025, 0.975]) * mean / n_errors
+    return float(low), min(float(high), 1.0), n_errors
