@@ -46,7 +46,7 @@ class Marker:
         # The chirp, carried on for a half before the marker and after it.
         self._sweep = phasors(self._slope / 2 * np.square(np.arange(-half, 3 * half) - half / 2))
         self._chirp = self._sweep[half : 2 * half]
-        steps = rng.uniform(-0.5, 0.5, math.ceil(half / self.chip)) / self.chip
+        steps = rng.uniform(-0.4, 0.4, math.ceil(half / self.chip)) / self.chip
         self._tag = phasors(np.cumsum(np.repeat(steps, self.chip)[:half]))
 
     def samples(self, n_ports: int) -> IQ:

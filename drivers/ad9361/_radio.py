@@ -77,7 +77,7 @@ class Ad9361Radio:
         self._worker = Worker()
         atexit.register(self.close)
         try:
-            self._identity = self._run(lambda: self._identify(n_tx, n_rx), delays_s=())
+            self._identity = self._run(lambda: self._identify(n_tx, n_rx), retries=False)
         except BaseException:
             self.close()
             raise
@@ -138,9 +138,10 @@ class Ad9361Radio:
         if self._on_close is not None:
             self._on_close()
 
-    def _run(self, action: Callable[[], _T], delays_s: Sequence[float] = _RETRY_DELAYS_S) -> _T:
+    def _run(self, action: Callable[[], _T], *, retries: bool = True) -> _T:
         if self._is_closed:
             raise RadioError("the radio has been closed: open it again")
+        delays_s = _RETRY_DELAYS_S if retries else ()
         try:
             return self._worker.submit(lambda: self._retry(action, delays_s)).result()
         except ValueError:
