@@ -1,7 +1,7 @@
 """Slots whose content both ends know: the preamble and the pilots."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import numpy.typing as npt
@@ -59,9 +59,13 @@ class KnownSlots:
         )
 
     def select(self, wanted: npt.NDArray[np.bool_]) -> "KnownSlots":
-        parts = (self.starts, self.down, self.values, self.weights)
-        starts, down, values, weights = (part[wanted] for part in parts)
-        return KnownSlots(starts, down, values, weights, self.duration)
+        starts, down = self.starts[wanted], self.down[wanted]
+        return KnownSlots(starts, down, self.values[wanted], self.weights[wanted], self.duration)
+
+    @cached_property
+    def plain(self) -> "KnownSlots":
+        """The slots in which every antenna sends the chirp of value 0."""
+        return self.select(self.values.max(axis=1) == 0)
 
     def samples(self, sf: int, oversampling: int) -> IQ:
         """``(n_tx, n)``. A slot runs on cyclically until the next starts."""

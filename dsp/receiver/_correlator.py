@@ -144,7 +144,7 @@ def measure_noise(stream: Stream, track: Track, known: KnownSlots) -> tuple[Floa
     A preamble chirp, dechirped, is a tone. Tapering removes the clicks at its ends, which would
     otherwise pass for noise 20 to 30 dB below the signal.
     """
-    plain = known.select(~known.values.any(axis=1))
+    plain = known.plain
     dechirpers, empty, leak, n_independent = _noise_probe(stream.sf, stream.oversampling)
     windows, delays, _ = _cut(stream, track, plain.starts)
     # What is left of the delay would move the tone off its bin.

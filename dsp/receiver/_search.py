@@ -22,6 +22,7 @@ from dsp.receiver._correlator import Stream, Track
 _N_ROWS = 32
 _N_TAKEN = 14
 _N_EXAMINED = 17
+_PREAMBLE_SLOTS = 12
 _LEAD_SYMBOLS = 1.5
 STEP_SYMBOLS = _N_TAKEN - 1
 
@@ -58,7 +59,7 @@ class Search:
         drift_per_bin: float,
     ) -> None:
         """``drift_per_bin`` is the drift that one crystal gives with a bin of carrier offset."""
-        plain = known.select(~known.values.any(axis=1) & (known.starts < 12))
+        plain = known.plain.select(known.plain.starts < _PREAMBLE_SLOTS)
         self._slots = plain.starts.astype(np.int64)
         self._down = plain.down
         self._n_chips, self._oversampling = 1 << sf, oversampling

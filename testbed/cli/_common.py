@@ -16,7 +16,13 @@ import click
 from rich.console import Console
 
 from drivers.radio import RadioError
-from testbed.settings import SettingInfo, describe_settings, parse_settings, read_settings_file
+from testbed.settings import (
+    SettingInfo,
+    Settings,
+    describe_settings,
+    parse_settings,
+    read_settings_file,
+)
 
 Command = Callable[..., None]
 
@@ -52,6 +58,11 @@ def keys_of(*groups: str, without: tuple[str, ...] = ()) -> list[str]:
         for key, info in describe_settings().items()
         if (not groups or info.group in groups) and key not in without
     ]
+
+
+def given(settings: Settings) -> dict[str, Any]:
+    """The settings that the user gave, by key, without the defaults."""
+    return settings.model_dump(mode="json", exclude_unset=True)
 
 
 def _option(info: SettingInfo, default: Any) -> Callable[[Command], Command]:

@@ -203,6 +203,11 @@ class Settings(BaseModel):
         return min((self.max_ppm or usual_ppm) * 1e-6 * self.frequency_hz, 3 * self.bw_hz)
 
     @property
+    def is_ideal(self) -> bool:
+        """Whether the receiver is told something that it could not know."""
+        return self.sync == "ideal" or self.csi.kind != "ls"
+
+    @property
     def label(self) -> str:
         """A short name, such as ``SF7 2x2``."""
         return f"SF{self.sf} {self.tx}x{self.rx}"

@@ -1,0 +1,105 @@
+"""From settings to a radio, its tuning and its calibration profile."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from calibration import Profile, find_profile, load_profile
+from drivers.connect import open_radio
+from drivers.emulated import EmulatedRadio
+from drivers.radio import Identity, Radio, Tuning
+from drivers.virtual import Bench
+from dsp.channel import Impairments
+from testbed.settings import Settings
+
+__all__ = ["connect", "n_tx_ports", "profile_folder", "profile_for", "tuning_for"]
+
+# The emulated receiver's own noise, a sample, where a run sets its SNR against that.
+_EMULATED_NOISE = 2e-5
+# The radio's filters are flat to about this share of the sample rate, on each side.
+_FLAT_SHARE = 0.4
+
+
+def n_tx_ports(settings: Settings) -> int:
+    """With applied fading, each port sends what one receive antenna would hear."""
+    return settings.rx if settings.channel == "applied" else settings.tx
+
+
+def _lo_offset_hz(settings: Settings) -> float:
+    """Far enough that DC and the IQ image miss the chirps; 0 where the sample rate has no room."""
+    if settings.lo_offset_hz is not None:
+        return settings.lo_offset_hz
+    reach_hz = settings.bw_hz / 2 + settings.max_offset_hz
+    offset_hz = min(1.5 * settings.bw_hz, _FLAT_SHARE * settings.sample_rate_hz - reach_hz)
+    return float(round(offset_hz, -2)) if offset_hz > reach_hz else 0.0
+
+
+def tuning_for(settings: Settings) -> Tuning:
+    offset_hz = _lo_offset_hz(settings)
+    return Tuning(
+        frequency_hz=settings.frequency_hz - offset_hz,
+        sample_rate_hz=settings.sample_rate_hz,
+        n_tx=n_tx_ports(settings),
+        n_rx=settings.rx,
+        tx_gain_db=settings.tx_gain_db,
+        rx_gain_db=settings.rx_gain_db,
+        signal_offset_hz=offset_hz,
+    )
+
+
+def connect(settings: Settings, virtual_bench: Bench | None = None) -> Radio:
+    """Open the settings' radio, muted. Close it in a ``finally``."""
+    antennas = settings.fading if settings.channel == "antennas" else None
+    if settings.radio == "emulated":
+        impairments = Impairments(
+            noise_power=_EMULATED_NOISE if settings.snr_method == "attenuation" else 0.0,
+            dc=settings.dc,
+            iq_gain_db=settings.iq_gain_db,
+            iq_phase_deg=settings.iq_phase_deg,
+        )
+        return EmulatedRadio(
+            ppm=settings.ppm,
+            clock_ppm=settings.clock_ppm,
+            impairments=impairments,
+            antennas=antennas,
+            seed=settings.seed,
+        )
+    if settings.radio.startswith("virtual"):
+        virtual_bench = replace(
+            virtual_bench or Bench(), seed=settings.seed or 0, ppm=settings.ppm, antennas=antennas
+        )
+    return open_radio(
+        settings.radio,
+        rx_name=settings.rx_radio,
+        n_tx=n_tx_ports(settings),
+        n_rx=settings.rx,
+        bench=virtual_bench,
+        allow_high_power=settings.allow_high_power,
+    )
+
+
+def profile_folder(settings: Settings) -> Path | None:
+    return Path(settings.calibration_dir).expanduser() if settings.calibration_dir else None
+
+
+def profile_for(
+    settings: Settings, identity: Identity, tuning: Tuning
+) -> tuple[Profile | None, str | None]:
+    """The profile to apply, and a warning if there is cause for one."""
+    choice = settings.calibration.strip().lower()
+    if choice == "off" or (choice == "auto" and identity.kind == "emulated"):
+        return None, None
+    if choice == "auto":
+        profile = find_profile(identity, tuning, profile_folder(settings))
+    else:
+        profile = load_profile(Path(settings.calibration).expanduser())
+    if profile is None:
+        uncalibrated = "This board has no calibration profile. To make one, run: testbed calibrate"
+        return None, uncalibrated if identity.kind == "hardware" else None
+    if not (mismatches := profile.mismatches(identity, tuning)):
+        return profile, None
+    # A profile that the user named is applied if it can be; one merely found is not.
+    applied = choice != "auto" and len(profile.ports) >= tuning.n_rx
+    return profile if applied else None, (
+        f"The calibration profile does not fit ({'; '.join(mismatches)}), and is "
+        f"{'applied all the same' if applied else 'not applied'}. Run: testbed calibrate"
+    )

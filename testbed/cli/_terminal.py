@@ -1,0 +1,105 @@
+"""Shows a run in the terminal: a live table with progress, or a line a point in a log."""
+
+from collections.abc import Callable, Iterable
+from datetime import timedelta
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from testbed import events
+from testbed.cli._common import console, print_json, warn
+from testbed.results import Point
+from testbed.runs import Run
+from testbed.wording import conditions, point_cells, point_remarks
+
+# Where the terminal is too narrow, columns go in this order; a number is never cut short.
+_DISPENSABLE = ("SER", "FER", "Conditional", "Errors", "Coded BER", "95% interval")
+_LOG_WIDTH = 200
+
+
+def points_table(points: Iterable[Point], screen: Console) -> RenderableType:
+    points = list(points)
+    rows = [point_cells(point) for point in points]
+    if not rows:
+        return Text("")
+    if not screen.is_terminal:
+        screen.width = _LOG_WIDTH
+    widths = {name: max(len(name), *(len(row[name]) for row in rows)) + 1 for name in rows[0]}
+    if all(point.detector == "paper" for point in points):
+        del widths["Detector"]
+    for name in _DISPENSABLE:
+        if sum(widths.values()) > screen.width:
+            widths.pop(name, None)
+    spacious = sum(widths.values()) + 2 * len(widths) <= screen.width
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, int(spacious)))
+    for name in widths:
+        table.add_column(name, justify="left" if name == "Verdict" else "right", no_wrap=True)
+    for point, row in zip(points, rows, strict=True):
+        style = "yellow" if point.stop_reason and point.verdict in ("worse", "better") else None
+        table.add_row(*(row[name] for name in widths), style=style)
+    remarks = {f"{p.snr_db:.2f} dB, {p.detector}": ", ".join(point_remarks(p)) for p in points}
+    return Group(
+        table, *(Text(f"{where}: {text}", "dim") for where, text in remarks.items() if text)
+    )
+
+
+class _View:
+    def __init__(self, screen: Console, live: Live) -> None:
+        self._screen, self._live = screen, live
+        self._points: dict[tuple[float, str], Point] = {}
+
+    def __call__(self, event: events.Event) -> None:
+        if isinstance(event, events.RunStarted):
+            parts = conditions(event.settings, event.identity.model)
+            self._screen.print(f"{', '.join(parts)}; seed {event.settings.seed}", soft_wrap=True)
+        elif isinstance(event, events.Notice):
+            warn(event.text)
+        elif isinstance(event, events.CaptureSpoiled):
+            warn(f"a capture was spoiled, and is repeated ({event.reason})")
+        elif isinstance(event, events.PointUpdated):
+            point = self._points[event.point.snr_set_db, event.point.detector] = event.point
+            if point.stop_reason and not self._screen.is_terminal:
+                cells = point_cells(point)
+                self._screen.print(
+                    f"{cells['SNR dB']} dB: BER {cells['BER']} in {point.frames} frames"
+                )
+        elif isinstance(event, events.Progress) and self._screen.is_terminal:
+            line = Table.grid(padding=(0, 1))
+            left = timedelta(seconds=round(event.seconds_left or 0))
+            bar = ProgressBar(total=1, completed=event.share_done, width=30)
+            line.add_row(bar, f"{event.share_done:.0%}, about {left} left")
+            shown = list(self._points.values())[-max(self._screen.height - 8, 1) :]
+            self._live.update(Group(points_table(shown, self._screen), line))
+
+
+def show_run(start: Callable[[events.Listener], Run], as_json: bool, *, final: bool = True) -> Run:
+    """Call ``start`` with a listener, and print the results, even if it ends in a fault.
+
+    Unless ``final``, the caller prints the JSON.
+    """
+    screen = console(as_json)
+    try:
+        with Live(console=screen, transient=True, refresh_per_second=4) as live:
+            run = start(_View(screen, live))
+    except BaseException as error:
+        if isinstance(kept := getattr(error, "run", None), Run):
+            _summarise(kept, screen, as_json and final)
+            screen.print(f"To continue: testbed resume {kept.folder}", soft_wrap=True)
+        raise
+    _summarise(run, screen, as_json and final)
+    return run
+
+
+def _summarise(run: Run, screen: Console, as_json: bool) -> None:
+    screen.print(points_table(run.points, screen))
+    figure = run.folder / "ber.png"
+    screen.print(
+        f"Results: {run.folder}" + (f"\nFigure:  {figure}" if figure.exists() else ""),
+        soft_wrap=True,
+    )
+    if as_json:
+        print_json(run.as_dict())

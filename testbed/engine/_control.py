@@ -1,0 +1,61 @@
+"""Steers a measurement from another thread."""
+
+import threading
+from typing import Any
+
+from drivers.radio import Radio
+
+
+class Control:
+    """Each request takes effect between bursts, but for ``rf_off``, which acts at once."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._stopped = self._paused = False
+        self._adjustments: dict[str, Any] = {}
+        self._radio: Radio | None = None
+
+    @property
+    def stopped(self) -> bool:
+        return self._stopped
+
+    @property
+    def paused(self) -> bool:
+        return self._paused
+
+    def stop(self) -> None:
+        with self._changed:
+            self._stopped = True
+            self._changed.notify_all()
+
+    def rf_off(self) -> None:
+        """Stop, and cut short the burst that is on the air. It returns once the radio is silent."""
+        self.stop()
+        if radio := self._radio:
+            radio.silence()
+
+    def pause(self) -> None:
+        self._paused = True
+
+    def resume(self) -> None:
+        with self._changed:
+            self._paused = False
+            self._changed.notify_all()
+
+    def adjust(self, **changes: Any) -> None:
+        """Change ``snr``, ``tx_gain`` or ``rx_gain`` in a monitor. Its counts start again."""
+        with self._changed:
+            self._adjustments |= changes
+
+    def _take_adjustments(self) -> dict[str, Any]:
+        with self._changed:
+            changes, self._adjustments = self._adjustments, {}
+        return changes
+
+    def _wait_while_paused(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._stopped or not self._paused)
+
+    def _sleep(self, seconds: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._stopped, seconds)

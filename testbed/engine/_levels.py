@@ -1,0 +1,124 @@
+"""Works out the gain, the digital level and the added noise that give each SNR."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration import Profile
+from drivers.radio import RadioError
+from dsp.arrays import power
+from testbed.bench import n_tx_ports
+from testbed.engine._bursts import BURST_RMS, Level
+from testbed.events import CaptureRead
+from testbed.settings import Settings, SettingsError
+
+_MIN_TX_GAIN_DB = -89.75
+_TX_GAIN_STEP_DB = 0.25
+# Below this, a 12-bit DAC's steps would be the noise.
+_MIN_AMPLITUDE = 8 / 2048
+_MAX_IMBALANCE_DB = 1.0
+# Beyond any sweep, so that a sounding shares no frames with one.
+_SOUNDING_SNR_KEY_DB = 99.0
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """The bench at the settings' gains, with nothing added. Powers are in the chirp bandwidth."""
+
+    signal_power: float
+    noise_power: float
+    imbalance_db: float
+
+    @property
+    def snr_db(self) -> float:
+        return 10 * math.log10(self.signal_power / self.noise_power)
+
+    @classmethod
+    def of(cls, captures: Sequence[CaptureRead]) -> "Sounding":
+        heard = [frame.observation for capture in captures for frame in capture.received]
+        if not heard:
+            raise RadioError(
+                "no frame came back, even with no fading or noise added. Check the cables and "
+                "attenuators, raise tx_gain or rx_gain, and try: testbed doctor"
+            )
+        n_sent = sum(len(capture.sent) for capture in captures)
+        by_port = np.mean([power(each.known_gains).sum(axis=1) for each in heard], axis=0)
+        return cls(
+            sum(each.signal_power for each in heard) / max(n_sent, len(heard)),
+            sum(each.noise_power for each in heard) / len(heard),
+            10 * math.log10(by_port.max() / max(by_port.min(), 1e-12 * by_port.max())),
+        )
+
+    def warning(self, settings: Settings) -> str | None:
+        if settings.channel == "applied" and self.imbalance_db > _MAX_IMBALANCE_DB:
+            return (
+                f"The cables differ by {self.imbalance_db:.1f} dB, which the model does not allow "
+                "for. Check them, and run: testbed calibrate"
+            )
+        return None
+
+
+def needs_sounding(settings: Settings) -> bool:
+    """Noise that is added before an emulated DAC gives its SNR exactly."""
+    return (settings.radio, settings.channel, settings.snr_method) != (
+        "emulated",
+        "applied",
+        "noise",
+    )
+
+
+def sounding_level(settings: Settings, profile: Profile | None) -> Level:
+    scales = (1.0,) * n_tx_ports(settings)
+    if profile and (settings.channel, settings.snr_method) == ("applied", "attenuation"):
+        scales = profile.tx_scales(len(scales))
+    return Level(
+        snr_db=_SOUNDING_SNR_KEY_DB,
+        tx_gain_db=settings.tx_gain_db,
+        amplitudes=tuple(BURST_RMS * scale for scale in scales),
+        fades=False,
+    )
+
+
+def level_for(
+    settings: Settings, snr_db: float, sounding: Sounding | None, profile: Profile | None
+) -> Level:
+    """Raises ``SettingsError`` if the bench cannot give this SNR."""
+    oversampling = settings.waveform.oversampling
+    reference = sounding_level(settings, profile)
+    snr = 10 ** (snr_db / 10)
+    if sounding is None or (settings.channel, settings.snr_method) == ("applied", "noise"):
+        signal_power = BURST_RMS**2 / (1 + oversampling / snr)
+        return Level(
+            snr_db=snr_db,
+            tx_gain_db=settings.tx_gain_db,
+            amplitudes=(math.sqrt(signal_power),) * n_tx_ports(settings),
+            dac_noise_power=signal_power * oversampling / snr,
+        )
+
+    excess_db = sounding.snr_db - snr_db
+    if excess_db < 0:
+        fix = f"this bench reaches {sounding.snr_db:.1f} dB; ask for less, or raise tx_gain"
+        raise SettingsError.about(settings, {"snr": fix})
+    if settings.snr_method == "noise":
+        # Noise sent through real antennas would fade with the signal, so it goes in after the ADC.
+        return Level(
+            snr_db=snr_db,
+            tx_gain_db=settings.tx_gain_db,
+            amplitudes=reference.amplitudes,
+            adc_noise_power=(sounding.signal_power / snr - sounding.noise_power) * oversampling,
+        )
+    steps = math.floor(min(excess_db, settings.tx_gain_db - _MIN_TX_GAIN_DB) / _TX_GAIN_STEP_DB)
+    attenuation_db = steps * _TX_GAIN_STEP_DB
+    scale = 10 ** ((attenuation_db - excess_db) / 20)
+    if scale * BURST_RMS < _MIN_AMPLITUDE:
+        fix = (
+            "this bench cannot be made so weak; fit a larger attenuator, or set snr_method to noise"
+        )
+        raise SettingsError.about(settings, {"snr": fix})
+    return Level(
+        snr_db=snr_db,
+        tx_gain_db=settings.tx_gain_db - attenuation_db,
+        amplitudes=tuple(amplitude * scale for amplitude in reference.amplitudes),
+    )

@@ -1,0 +1,237 @@
+"""The two ways to measure: a sweep over SNR, and an endless monitor."""
+
+import itertools
+import secrets
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from drivers.radio import Radio
+from testbed.bench import connect
+from testbed.checks import check_run
+from testbed.engine._bursts import Level
+from testbed.engine._control import Control
+from testbed.engine._link import Link
+from testbed.engine._progress import Forecast
+from testbed.engine._tally import Tally
+from testbed.events import (
+    BatchCounted,
+    CaptureRead,
+    Listener,
+    Notice,
+    PointUpdated,
+    RunFinished,
+    RunStarted,
+)
+from testbed.predictions import default_snrs_db
+from testbed.results import Batch
+from testbed.settings import Settings, SettingsError, parse_settings
+from testbed.workers import Workers
+
+ADJUSTABLE = ("snr", "tx_gain", "rx_gain")
+
+_UPDATE_EVERY_S = 0.1
+_MONITOR_BURST_S = {True: 0.06, False: 0.25}  # by whether the radio is emulated
+
+
+def resolve(settings: Settings) -> Settings:
+    """Check the settings for a run, and fill in the seed and the SNRs if they are unset."""
+    check_run(settings)
+    seed = secrets.randbelow(1 << 32) if settings.seed is None else settings.seed
+    return parse_settings(settings, seed=seed, snr=settings.snr_db or default_snrs_db(settings))
+
+
+class PointTallies:
+    """The tallies of every detector at one SNR."""
+
+    def __init__(self, settings: Settings, snr_db: float, emit: Listener) -> None:
+        self._emit = emit
+        self._tallies = [Tally(settings, snr_db, detector) for detector in settings.detector]
+        self.first = self._tallies[0]
+
+    def add(self, batch: Batch) -> None:
+        for tally in self._tallies:
+            tally.add(batch)
+
+    def stop_reason(self) -> str | None:
+        """A limit ends the point for all; precision does once all have it."""
+        reasons = [tally.stop_reason() for tally in self._tallies]
+        return None if None in reasons else min(reasons, key=lambda each: each == "precision")
+
+    def publish(self, stop_reason: str | None) -> None:
+        if self.first.n_frames:
+            for tally in self._tallies:
+                self._emit(PointUpdated(tally.point(stop_reason)))
+
+
+@contextmanager
+def _session(
+    settings: Settings, emit: Listener, control: Control, radio: Radio | None
+) -> Iterator[Link]:
+    """Every way out closes the radio first, and then says how the run ended."""
+    link, ending = None, RunFinished("completed")
+    try:
+        with ExitStack() as resources:
+            resources.enter_context(threadpool_limits(1))  # Small products only lose by threads.
+            workers = resources.enter_context(Workers(settings.workers, settings.scheduler))
+            control._radio = resources.enter_context(closing(radio or connect(settings)))
+            link = Link(settings, control._radio, workers, emit, control)
+            identity = control._radio.identity
+            emit(
+                RunStarted(
+                    settings=settings, identity=identity, tuning=link.tuning, profile=link.profile
+                )
+            )
+            for text in [*link.warnings, *_caveats(settings)]:
+                emit(Notice(text))
+            yield link
+        if control.stopped:
+            ending = RunFinished("stopped")
+    except KeyboardInterrupt:
+        ending = RunFinished("stopped", "interrupted")
+        raise
+    except BaseException as error:
+        ending = RunFinished("failed", str(error) or type(error).__name__)
+        raise
+    finally:
+        control._radio = None
+        if link:
+            link.switch(on=False)
+        emit(ending)
+
+
+def _caveats(settings: Settings) -> Iterator[str]:
+    if settings.sync == "ideal":
+        yield "Ideal mode: the receiver is told the true timing and carrier"
+    if settings.csi.kind != "ls":
+        yield f"Ideal mode: the combiner is told the channel ({settings.csi})"
+    if settings.sampling == "importance":
+        yield "Importance sampling: rates are weighted; counts are of the deep fades that were sent"
+    if settings.doppler_hz:
+        yield "The model's channel holds still through a frame, so Doppler shows as a gap"
+
+
+def _measure_point(
+    link: Link,
+    level: Level,
+    tallies: PointTallies,
+    spans: Iterator[range],
+    is_done: Callable[[], bool],
+    emit: Listener,
+    on_update: Callable[[], None] = lambda: None,
+) -> None:
+    clock_s, updated_s, warned = time.monotonic() - link.idle_s, 0.0, False
+    with closing(link.measure(level, spans, is_done)) as results:
+        for result in results:
+            now_s = time.monotonic() - link.idle_s
+            batch = result.batch if isinstance(result, CaptureRead) else result
+            batch, clock_s = replace(batch, seconds=round(now_s - clock_s, 6)), now_s
+            if isinstance(result, CaptureRead):
+                emit(replace(result, batch=batch))
+            emit(BatchCounted(batch))
+            tallies.add(batch)
+            if batch.clipped_samples and not warned:
+                warned = True
+                emit(
+                    Notice(f"The ADC clipped at {level.snr_db:g} dB SNR. Lower rx_gain or tx_gain")
+                )
+            if now_s - updated_s >= _UPDATE_EVERY_S:
+                updated_s = now_s
+                tallies.publish(None)
+                on_update()
+
+
+def sweep(
+    settings: Settings,
+    emit: Listener,
+    control: Control | None = None,
+    *,
+    radio: Radio | None = None,
+    earlier: Iterable[Batch] = (),
+) -> None:
+    """Measure each SNR in turn, and tell ``emit``. ``testbed.runs.run`` also stores the results.
+
+    A fault is raised after ``RunFinished``, with the radio closed and the points so far sent.
+
+    Args:
+        radio: An open radio to use in place of the one that the settings name. It is closed.
+        earlier: The batches of the same sweep that are already counted, to carry on from.
+    """
+    settings, control = resolve(settings), control or Control()
+    snrs_db = settings.snr_db or ()
+    points = {snr_db: PointTallies(settings, snr_db, emit) for snr_db in snrs_db}
+    for batch in earlier:
+        points[batch.snr_set_db].add(batch)
+    forecast = Forecast(settings, snrs_db)
+    n_frames = settings.frames or settings.max_frames
+
+    with _session(settings, emit, control, radio) as link:
+        link.sound()
+        # An SNR that the bench cannot give is refused before any time is spent.
+        levels = [link.level_for(snr_db) for snr_db in snrs_db]
+        size = link.frames_a_burst()
+        for level, tallies in zip(levels, points.values(), strict=True):
+            starts = range(tallies.first.n_frames, n_frames, size)
+            try:
+                _measure_point(
+                    link,
+                    level,
+                    tallies,
+                    (range(start, min(start + size, n_frames)) for start in starts),
+                    lambda tallies=tallies: tallies.stop_reason() is not None,  # type: ignore[misc]
+                    emit,
+                    lambda tallies=tallies: emit(forecast.progress(tallies.first)),  # type: ignore[misc]
+                )
+            finally:
+                tallies.publish(tallies.stop_reason() or "unfinished")
+            forecast.finish_point(tallies.first)
+
+
+def monitor(
+    settings: Settings, emit: Listener, control: Control, *, radio: Radio | None = None
+) -> None:
+    """Keep a running BER at the first SNR until stopped. ``Control.adjust`` changes it live."""
+    settings = resolve(parse_settings(settings, workers=1, scheduler=None))
+    with _session(settings, emit, control, radio) as link:
+        size = link.frames_a_burst(_MONITOR_BURST_S[settings.radio == "emulated"])
+        # Frame numbers run on through every change, so that no fade is met twice.
+        spans = (range(start, start + size) for start in itertools.count(0, size))
+        link.sound()
+        level = link.level_for((settings.snr_db or ())[0])
+        while not control.stopped:
+            tallies = PointTallies(link.settings, level.snr_db, emit)
+            try:
+                _measure_point(
+                    link, level, tallies, spans, lambda: bool(control._adjustments), emit
+                )
+            finally:
+                tallies.publish("adjusted" if control._adjustments else "stopped")
+            if changes := control._take_adjustments():
+                level = _adjust(link, changes, emit) or level
+
+
+def _adjust(link: Link, changes: dict[str, object], emit: Listener) -> Level | None:
+    """The new level; or ``None``, with the link as it was, if the change is refused."""
+    before = link.settings
+
+    def retune(settings: Settings) -> None:
+        if (settings.tx_gain_db, settings.rx_gain_db) != (
+            link.settings.tx_gain_db,
+            link.settings.rx_gain_db,
+        ):
+            link.configure(settings)
+            link.sound()
+        link.settings = settings
+
+    try:
+        if fixed := [key for key in changes if key not in ADJUSTABLE]:
+            raise SettingsError({fixed[0]: f"{fixed[0]} cannot change while a monitor runs"})
+        retune(parse_settings(before, changes))
+        return link.level_for((link.settings.snr_db or before.snr_db or ())[0])
+    except ValueError as error:
+        emit(Notice(f"The change was not made: {error}"))
+        retune(before)
+        return None
