@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from dsp.arrays import IQ, Floats, phasors, power, tone
@@ -12,6 +13,7 @@ from dsp.channel import retime
 BLOCK = 1024
 _COMB_SPACING = 4
 _COMB_TEETH = 32
+_SPUR_RATIO = 1.5
 
 
 def decibels(power_ratio: Floats | float) -> Floats:
@@ -60,9 +62,11 @@ def balance(row: IQ, gain_db: float, phase_deg: float) -> IQ:
 def noise_density(samples: IQ, centre: float) -> Floats:
     """Each row's noise in the probes' band, as the power that it would have over the whole rate."""
     window = np.hanning(BLOCK).astype(np.float32)
-    spectra = power(fft.fft(_blocks(samples) * window)).mean(axis=-2) / np.square(window).sum()
+    blocks = sliding_window_view(samples, BLOCK, axis=-1)[:, :: BLOCK // 2]
+    spectra = power(fft.fft(blocks * window)).mean(axis=-2) / np.square(window).sum()
     band = spectra[:, comb_bins(centre, _COMB_SPACING).ravel()]
-    return np.median(band, axis=-1)  # a spur is not noise
+    is_noise = band < _SPUR_RATIO * np.median(band, axis=-1, keepdims=True)
+    return band.mean(axis=-1, where=is_noise)
 
 
 def comb_bins(centre: float, n_ports: int) -> np.ndarray:

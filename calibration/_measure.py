@@ -131,8 +131,10 @@ def measure(radio: Radio, tuning: Tuning, on_step: Callable[[Step], None] | None
 def _linear_limit(readings: tuple[Reading, ...], port: int, gain_db: float) -> tuple[float, bool]:
     """The highest linear level at the ADC, and whether the receiver was what set it."""
     gains_db = np.array([reading.gains_db[port] for reading in readings])
-    small_signal_db = gains_db[:4].mean()
-    levels_dbfs = np.array([reading.level_dbfs for reading in readings]) + small_signal_db
+    levels_dbfs = np.array([reading.level_dbfs for reading in readings])
+    weights = 10 ** (levels_dbfs / 10) * (levels_dbfs < 20 * math.log10(_PROBE_RMS))
+    small_signal_db = np.average(gains_db, weights=weights)
+    levels_dbfs += small_signal_db
     losses_db = small_signal_db - gains_db
     last = int(np.flatnonzero(losses_db <= _LINEAR_WITHIN_DB)[-1])
     pair = slice(last, last + 2)
@@ -232,7 +234,7 @@ class _Bench:
     def floor(self, tx_gain_db: float) -> tuple[IQ, Floats]:
         """DC, and noise in dBFS/Hz. The gain is so low that the LO's leakage adds to neither."""
         self._set_tx_gain(tx_gain_db)
-        heard = self._exchange(np.zeros((len(self.ports), 4 * _PROBE_SAMPLES), np.complex64))
+        heard = self._exchange(np.zeros((len(self.ports), 8 * _PROBE_SAMPLES), np.complex64))
         dcs = heard.mean(axis=-1, dtype=np.complex128).astype(np.complex64)
         noise = self._balanced(heard - dcs[:, None])
         densities = estimate.noise_density(noise, self._centre + self._offset)

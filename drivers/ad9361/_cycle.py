@@ -20,7 +20,7 @@ _GUARD = 256
 _LEAD = 24
 _TAIL = 72
 _MIN_HALF = 8192
-_BURST_PER_HALF = 28
+_BURST_PER_HALF = 36
 _MAX_DRIFT = 200e-6
 # DMA engines move whole words.
 _ALIGNMENT = 16
@@ -77,7 +77,7 @@ class Cycle:
             if sighting.start >= period:
                 sighting, start = Sighting(sighting.start - period, sighting.offset), start - period
             if not all(self._marker_is_at(heard, sighting.start + n) for n in (0, period)):
-                return self.spoil("overflow: samples were lost between two markers")
+                return self.spoil("overflow or underflow: two markers are not a period apart")
 
         if start + length <= heard.shape[-1]:
             samples = heard[:, start : start + length]

@@ -38,7 +38,7 @@ class Link:
 
     def __init__(self, uri: str) -> None:
         self.uri = uri.strip()
-        self._pinned_uri = pin_uri(uri)
+        self.pinned_uri = pin_uri(uri)
         self._board: Board | None = None
         self._known_as: tuple[str, str] | None = None
         self._may_radiate = False
@@ -84,7 +84,7 @@ class Link:
 
     def _connect(self) -> Board:
         if self._board is None:
-            board = Board(self._pinned_uri)
+            board = Board(self.pinned_uri)
             known_as = board.model.name, board.context.attrs.get("hw_serial", "")
             if self._known_as not in (None, known_as):
                 raise RadioError(

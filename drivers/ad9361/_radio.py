@@ -14,7 +14,7 @@ from drivers.ad9361._board import MIN_TX_GAIN_DB, Board
 from drivers.ad9361._cycle import Cycle, longest_burst
 from drivers.ad9361._library import library_versions
 from drivers.ad9361._link import Link, explain
-from drivers.ad9361._streams import Listener, buffer_samples, transmitting
+from drivers.ad9361._streams import Listener, buffer_samples, has_underflowed, transmitting
 from drivers.ad9361._worker import Worker
 from drivers.radio import Capture, Identity, RadioError, Tuning
 from dsp.arrays import IQ
@@ -61,8 +61,8 @@ class Ad9361Radio:
         on_close: Callable[[], None] | None = None,
     ) -> None:
         self._tx = self._rx = Link(uri)
-        if rx_uri is not None and rx_uri.strip() != self._tx.uri:
-            self._rx = Link(rx_uri)
+        if rx_uri is not None and (rx := Link(rx_uri)).pinned_uri != self._tx.pinned_uri:
+            self._rx = rx
         self._links = list(dict.fromkeys([self._tx, self._rx]))
         self._allow_high_power = allow_high_power
         self._max_block_bytes = max_block_bytes
@@ -268,6 +268,7 @@ class Ad9361Radio:
                     self._listener.capture(rx, tuned.n_rx, _N_DISCARDED, rate_hz, block_bytes)
                     self._is_warm = True
                 heard = self._listener.capture(rx, tuned.n_rx, n_samples, rate_hz, block_bytes)
+                is_flagged = heard.overflow_flag or has_underflowed(tx)
                 gains_db = tx.tx_gain_db(), rx.rx_gain_db()
         except OSError:
             if self._listener.interrupted:
@@ -278,10 +279,11 @@ class Ad9361Radio:
             return cycle.spoil("another program changed the gains during the capture")
         if heard.samples is None:
             return cycle.spoil("short read: the board ended the capture early")
-        self._n_flags = self._n_flags + 1 if heard.overflow_flag else 0
-        if heard.overflow_flag and not bracketed:
-            return cycle.spoil("overflow: the board may have dropped samples")
-        return cycle.cut(heard.samples, bracketed=bracketed and heard.overflow_flag)
+        self._n_flags = self._n_flags + 1 if is_flagged else 0
+        if is_flagged and not bracketed:
+            flag = "overflow" if heard.overflow_flag else "underflow"
+            return cycle.spoil(f"{flag}: the board may have broken the stream of samples")
+        return cycle.cut(heard.samples, bracketed=is_flagged)
 
 
 def _carrier(tuning: Tuning | None) -> tuple[float | None, ...]:

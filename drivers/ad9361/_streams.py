@@ -20,7 +20,7 @@ _FULL_SCALE = 2048
 # The DAC takes the top 12 of 16 bits. The ADC gives the bottom 12.
 _DAC_SHIFT = 16
 _BYTES_PER_SAMPLE = 4
-_STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
+_STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 0x4, 0x1
 # Dropped from each capture: they can hold the FPGA's leftovers and the gain's transient.
 _SETTLING_S = 0.004
 _SPARE_TIME_S = 2.5
@@ -72,12 +72,18 @@ def transmitting(board: Board, samples: IQ, gain_db: float) -> Iterator[None]:
     sdr.tx_enabled_channels = list(range(n_ports))
     try:
         sdr.tx(codes[0] if n_ports == 1 else codes)
+        board.tx_core.reg_write(_STATUS_REGISTER, _UNDERFLOW)  # raised while it was idle
         board.set_tx_gain(gain_db, n_tx)
         yield
         board.set_tx_gain(MIN_TX_GAIN_DB, n_tx)
     finally:
         _destroy(sdr._txbuf)
         sdr.tx_destroy_buffer()
+
+
+def has_underflowed(board: Board) -> bool:
+    """Whether the DAC has run out of samples since ``transmitting`` began."""
+    return bool(board.tx_core.reg_read(_STATUS_REGISTER) & _UNDERFLOW)
 
 
 class Listener:

@@ -13,7 +13,16 @@ from drivers.virtual._chip import Chip, refuse
 from drivers.virtual._descriptions import SPECS, Attribute, Device, context_xml
 from dsp.arrays import tone
 
-FAULTS = ("overflow", "false-overflow", "short-read", "timeout", "stale", "disconnect", "unplug")
+FAULTS = (
+    "overflow",
+    "false-overflow",
+    "underflow",
+    "short-read",
+    "timeout",
+    "stale",
+    "disconnect",
+    "unplug",
+)
 _DDS_PERIOD = 4096
 _DDS_CYCLES_PER_SAMPLE = 1 / 32
 _N_DROPPED = 1000
@@ -151,6 +160,7 @@ class Board:
             raise refuse(_chip.EINVAL)
         buffer = self.buffers[direction] = Buffer(channels, n_samples, is_cyclic)
         if direction == "OUTPUT":
+            self._flag_underflow()  # there are no samples until the first push
             state = self.state()
             self._loud_starts += state.tx_lo_on and max(state.tx_gains_db) > _chip.MIN_TX_GAIN_DB
             return
@@ -201,14 +211,19 @@ class Board:
         self._last_read = scene
         if fault in ("overflow", "false-overflow"):
             self._flag_overflow()
-        if fault != "overflow":
+        if fault == "underflow":
+            self.source._flag_underflow()
+        if fault not in ("overflow", "underflow"):
             return [(scene, n_samples)], due_s
-        n_kept = n_samples // 2
-        later = replace(scene, time=scene.time + n_kept + _N_DROPPED)
+        n_kept, slip = n_samples // 2, _N_DROPPED if fault == "overflow" else -_N_DROPPED
+        later = replace(scene, time=scene.time + n_kept + slip)
         return [(scene, n_kept), (later, n_samples - n_kept)], due_s
 
     def _flag_overflow(self) -> None:
         self.chips[0].rx_registers.values[_chip.STATUS_REGISTER] = _chip.OVERFLOW
+
+    def _flag_underflow(self) -> None:
+        self.chips[0].tx_registers.values[_chip.STATUS_REGISTER] = _chip.UNDERFLOW
 
     def _duration_s(self, buffer: Buffer) -> float:
         return buffer.n_samples / self._ports("rx")[0].rate_hz

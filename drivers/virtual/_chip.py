@@ -10,7 +10,7 @@ from drivers.virtual._descriptions import Attribute, Attributes, Spec
 
 # Linux's numbers, whatever this machine runs.
 EBADF, EACCES, EBUSY, ENODEV, ENOENT, EINVAL, EOPNOTSUPP, ETIMEDOUT = 9, 13, 16, 19, 2, 22, 95, 110
-STATUS_REGISTER, OVERFLOW = 0x80000088, 0x4
+STATUS_REGISTER, OVERFLOW, UNDERFLOW = 0x80000088, 0x4, 0x1
 MIN_TX_GAIN_DB = -89.75
 _LO_STEP_HZ = 80e6 / 2**25
 _MIN_UNFILTERED_RATE_HZ = 25_000_000 // 12
@@ -92,7 +92,7 @@ class Chip:
         self.dds_enabled = {"all": 1}
         self.modes: dict[str, Any] = {"ensm_mode": "fdd", "loopback": 0}
         self.skew_samples = 0
-        self.rx_registers = Registers()
+        self.rx_registers, self.tx_registers = Registers(), Registers()
         self._sync_step = -1
         self._fir = {"decimation": 0, "enabled": 0}
         self._plain: dict[object, int] = {"INPUT": 18_000_000, "OUTPUT": 18_000_000}
@@ -133,7 +133,7 @@ class Chip:
             group = f"OUTPUT altvoltage{index}"
             table[group, "raw"] = _stored(self.dds_enabled, "all", 0, 1)
             table[group, "scale"] = _stored(self.dds_scales, index, 0, 1, float)
-        return table | {("DEBUG", "direct_reg_access"): Registers().attribute}
+        return table | {("DEBUG", "direct_reg_access"): self.tx_registers.attribute}
 
     def _core(self, direction: str, n_channels: int) -> Attributes:
         def write(text: str) -> None:

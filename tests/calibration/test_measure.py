@@ -93,7 +93,7 @@ def test_a_level_gives_its_snr_and_the_same_noise_at_each_receiver(
 ):
     level = profile.level_for_snr(snr_db, bandwidth_hz=125e3, rms=0.15)
     carriers = np.stack([tone(frequency, 1_000_000) for frequency in (0.18, 0.19)])
-    carriers = carriers[:, : 1_000_000 if snr_db < -20 else 200_000]
+    carriers = carriers[:, : 1_000_000 if snr_db < -20 else 400_000]
     with on_bench(replace(PLANTED, ppm=0, seed=2)) as radio:
         radio.tune(replace(tuning, tx_gain_db=level.tx_gain_db))
         sent = 0.15 * np.array(level.scales)[:, None] * carriers

@@ -53,7 +53,12 @@ def test_high_power_must_be_allowed(serve, drive, tuning):
 
 @pytest.mark.parametrize(
     ("fault", "why"),
-    [("overflow", "overflow"), ("short-read", "short read"), ("stale", "no marker")],
+    [
+        ("overflow", "overflow"),
+        ("underflow", "underflow"),
+        ("short-read", "short read"),
+        ("stale", "no marker"),
+    ],
 )
 def test_a_bad_capture_is_spoiled_and_the_next_is_good(fault, why, running, burst, match):
     server, radio = running()
@@ -124,6 +129,14 @@ def test_silence_makes_a_fresh_connection_when_the_old_one_is_lost(running, capl
     assert not caplog.text
 
 
+def test_another_board_at_the_same_address_is_not_taken_for_the_first(running, serve, burst):
+    server, radio = running()
+    server.stop()
+    serve("fmcomms3", port=int(server.uri.rpartition(":")[2]))
+    with pytest.raises(RadioError, match="another board now answers"):
+        radio.exchange(burst())
+
+
 def test_silence_is_read_back(running, caplog, monkeypatch):
     _, radio = running()
     monkeypatch.setattr(_board, "MIN_TX_GAIN_DB", -100)  # which the board refuses
@@ -178,16 +191,17 @@ def test_a_gain_changed_by_another_program_spoils_the_capture(mid_capture):
 
 
 PROGRAM = """
-import gc, os, signal, sys, threading, _thread
+import gc, signal, sys, threading, _thread
 import numpy as np
 from drivers.ad9361 import Ad9361Radio
 from drivers.radio import Tuning
 
 def start():
     radio = Ad9361Radio(sys.argv[1])
-    radio.tune(Tuning(frequency_hz=868e6, sample_rate_hz=1e6, n_tx=2, n_rx=2))
+    radio.tune(tuning)
     return radio
 
+tuning = Tuning(frequency_hz=868e6, sample_rate_hz=1e6, n_tx=2, n_rx=2)
 burst = np.zeros((2, 1000), np.complex64)
 """
 
@@ -215,7 +229,8 @@ for delay_s in np.linspace(0.001, 0.12, 20):
     radio = None
     try:
         threading.Timer(delay_s, _thread.interrupt_main).start()
-        radio = start()
+        radio = Ad9361Radio(sys.argv[1])
+        radio.tune(tuning)
         while True:
             radio.exchange(burst)
     except KeyboardInterrupt:

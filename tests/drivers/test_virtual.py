@@ -84,13 +84,16 @@ def test_the_dac_drops_four_bits_and_the_adc_gives_twelve(client):
     assert set(fresh(sdr)) == {2047 - 2048j, 1j, -1, 0}
 
 
-def test_four_captures_predate_a_change(client, burst):
+@pytest.mark.parametrize("n_stale", [4, 1])
+def test_a_capture_in_each_kernel_buffer_predates_a_change(n_stale, client, burst):
     _, sdr = client()
+    if n_stale != 4:
+        sdr._rxadc.set_kernel_buffers_count(n_stale)
     sdr.tx(burst(1, 4096)[0] * 2**15)
     loud = sdr.rx().std()
     sdr.tx_hardwaregain_chan0 = -40
-    levels = [sdr.rx().std() / loud for _ in range(5)]
-    np.testing.assert_allclose(levels, [1, 1, 1, 1, 0.1], rtol=0.1)
+    levels = [sdr.rx().std() / loud for _ in range(n_stale + 1)]
+    np.testing.assert_allclose(levels, [1] * n_stale + [0.1], rtol=0.1)
 
 
 def test_a_cyclic_buffer_starts_anywhere_and_a_plain_one_plays_once(client, burst, match):
