@@ -1,9 +1,11 @@
 """Steers a measurement from another thread."""
 
 import threading
+from collections.abc import Sequence
 from typing import Any
 
-from drivers.radio import Radio
+from drivers.radio import Capture, Identity, Radio, Tuning
+from dsp.arrays import IQ
 
 
 class Control:
@@ -47,6 +49,14 @@ class Control:
         with self._changed:
             self._adjustments |= changes
 
+    def guard(self, radio: Radio) -> Radio:
+        """For work that has no loop of its own to stop, such as a calibration.
+
+        ``rf_off`` silences the radio returned, and after a stop it raises ``InterruptedError``.
+        """
+        self._radio = radio
+        return _Guarded(radio, self)
+
     def _take_adjustments(self) -> dict[str, Any]:
         with self._changed:
             changes, self._adjustments = self._adjustments, {}
@@ -59,3 +69,29 @@ class Control:
     def _sleep(self, seconds: float) -> None:
         with self._changed:
             self._changed.wait_for(lambda: self._stopped, seconds)
+
+
+class _Guarded:
+    def __init__(self, radio: Radio, control: Control) -> None:
+        self._radio, self._control = radio, control
+
+    @property
+    def identity(self) -> Identity:
+        return self._radio.identity
+
+    def tune(self, wanted: Tuning) -> Tuning:
+        return self._radio.tune(wanted)
+
+    def exchange(self, burst: IQ, *, seams: Sequence[int] = ()) -> Capture:
+        if self._control.paused:
+            self._radio.silence()
+            self._control._wait_while_paused()
+        if self._control.stopped:
+            raise InterruptedError("stopped by the user")
+        return self._radio.exchange(burst, seams=seams)
+
+    def silence(self) -> None:
+        self._radio.silence()
+
+    def close(self) -> None:
+        self._radio.close()

@@ -1,0 +1,212 @@
+"""One bench, worked from a background thread. The window and the ZMQ server both drive it."""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from drivers.radio import RadioError
+from testbed import events, runs
+from testbed.checks import check_run
+from testbed.engine import ADJUSTABLE, Control, monitor
+from testbed.results import Point
+from testbed.settings import Settings, SettingsError, canonical_keys, parse_settings
+
+__all__ = ["BusyError", "Controller", "SettingsChanged", "State", "Status", "Update"]
+
+State = Literal["idle", "running", "paused"]
+_T = TypeVar("_T")
+_log = logging.getLogger(__name__)
+
+
+class BusyError(ValueError):
+    """The bench does one thing at a time."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    """What the bench is doing, or did last.
+
+    Attributes:
+        activity: ``sweep``, ``monitor``, or the name of a task such as ``calibrate``.
+        number: Counts the activities since the controller was made.
+        error: Why the activity failed, with the remedy.
+    """
+
+    state: State = "idle"
+    activity: str | None = None
+    number: int = 0
+    transmitting: bool = False
+    error: str | None = None
+    started: events.RunStarted | None = None
+    points: tuple[Point, ...] = ()
+    progress: events.Progress | None = None
+    notices: tuple[str, ...] = ()
+    finished: events.RunFinished | None = None
+
+
+@dataclass(frozen=True)
+class SettingsChanged:
+    settings: Settings
+
+
+# A ``Status`` is sent whenever the state changes.
+Update = events.Event | Status | SettingsChanged
+
+
+class Controller:
+    """Every method may be called from any thread. Only ``rf_off`` and ``close`` block.
+
+    Attributes:
+        settings: Those of the next run, unless it is given others.
+        last_capture: The latest, for live views.
+    """
+
+    def __init__(
+        self, settings: Settings | None = None, root: str | Path = runs.DEFAULT_ROOT
+    ) -> None:
+        self.settings, self.root = settings or Settings(), Path(root)
+        self.status = Status()
+        self.last_capture: events.CaptureRead | None = None
+        self._control = Control()
+        self._lock = threading.RLock()
+        self._listeners: tuple[Callable[[Update], None], ...] = ()
+        self._thread = ThreadPoolExecutor(1, "bench")
+
+    def subscribe(self, listener: Callable[[Update], None]) -> Callable[[], None]:
+        """``listener`` is called on any thread, and must not block. Returns what removes it."""
+        with self._lock:
+            self._listeners += (listener,)
+
+        def unsubscribe() -> None:
+            with self._lock:
+                self._listeners = tuple(each for each in self._listeners if each is not listener)
+
+        return unsubscribe
+
+    def set_settings(self, settings: Settings) -> None:
+        with self._lock:
+            if settings != self.settings:
+                self.settings = settings
+                self._tell(SettingsChanged(settings))
+
+    def start(self, settings: Settings | None = None) -> Future[runs.Run]:
+        """Begin a sweep. Raises ``SettingsError`` or ``BusyError`` at once."""
+        chosen = settings or self.settings
+        check_run(chosen)
+        return self.perform(
+            "sweep", lambda control: runs.run(chosen, self._hear, control=control, root=self.root)
+        )
+
+    def start_monitor(self, settings: Settings | None = None) -> Future[None]:
+        """Begin a running BER at the first SNR. It stores nothing."""
+        chosen = settings or self.settings
+        check_run(chosen)
+        return self.perform("monitor", lambda control: monitor(chosen, self._hear, control))
+
+    def resume_run(self, folder: str | Path) -> Future[runs.Run]:
+        return self.perform(
+            "sweep", lambda control: runs.resume(folder, self._hear, control=control)
+        )
+
+    def perform(self, activity: str, task: Callable[[Control], _T]) -> Future[_T]:
+        """Give ``task`` the bench. The state is idle again before its future is done."""
+        with self._lock:
+            if self.status.state != "idle":
+                raise BusyError(f"the bench is busy ({self.status.activity}); stop that, or wait")
+            self._control = control = Control()
+            future = self._thread.submit(self._work, task, control)
+            self._announce(
+                Status(state="running", activity=activity, number=self.status.number + 1)
+            )
+            return future
+
+    def pause(self) -> None:
+        with self._lock:
+            if self.status.state == "running":
+                self._control.pause()
+                self._announce(replace(self.status, state="paused"))
+
+    def resume(self) -> None:
+        with self._lock:
+            if self.status.state == "paused":
+                self._control.resume()
+                self._announce(replace(self.status, state="running"))
+
+    def stop(self) -> None:
+        self._control.stop()
+
+    def rf_off(self) -> None:
+        """Stop, and return once the transmitter is silent."""
+        self._control.rf_off()
+
+    def adjust(self, **changes: Any) -> None:
+        """Change ``snr``, ``tx_gain`` or ``rx_gain`` in the running monitor."""
+        changes = canonical_keys(changes)
+        if fixed := [key for key in changes if key not in ADJUSTABLE]:
+            raise SettingsError({key: f"{key} cannot change while a monitor runs" for key in fixed})
+        parse_settings(changes)
+        with self._lock:
+            if self.status.state == "idle" or self.status.activity != "monitor":
+                raise ValueError("only a monitor can be adjusted; start one")
+            self._control.adjust(**changes)
+
+    def close(self) -> None:
+        """Silence the radio, and wait until the results are stored."""
+        self.rf_off()
+        self._thread.shutdown()
+
+    def _work(self, task: Callable[[Control], _T], control: Control) -> _T:
+        with self._lock:  # Wait until ``perform`` has announced the start.
+            error = None
+        try:
+            return task(control)
+        except (ValueError, RadioError, OSError) as fault:
+            error = None if control.stopped and isinstance(fault, InterruptedError) else str(fault)
+            raise
+        except BaseException as fault:
+            _log.exception("The bench's thread failed")
+            error = f"an internal error ended the run ({fault!r}). Please report it"
+            raise
+        finally:
+            with self._lock:
+                self._announce(replace(self.status, state="idle", transmitting=False, error=error))
+
+    def _announce(self, status: Status) -> None:
+        self.status = status
+        self._tell(status)
+
+    def _hear(self, event: events.Event) -> None:
+        with self._lock:
+            if isinstance(event, events.CaptureRead):
+                self.last_capture = event
+            self.status = _after(self.status, event)
+            self._tell(event)
+
+    def _tell(self, update: Update) -> None:
+        for listener in self._listeners:
+            try:
+                listener(update)
+            except Exception:
+                _log.exception("A listener failed; the measurement goes on")
+
+
+def _after(status: Status, event: events.Event) -> Status:
+    match event:
+        case events.RunStarted():
+            return replace(status, started=event)
+        case events.TransmitterSwitched(on):
+            return replace(status, transmitting=on)
+        case events.Notice(text) if text not in status.notices:
+            return replace(status, notices=(*status.notices[-99:], text))
+        case events.Progress():
+            return replace(status, progress=event)
+        case events.RunFinished():
+            return replace(status, finished=event)
+        case events.PointUpdated(point):
+            points = {(each.snr_set_db, each.detector): each for each in (*status.points, point)}
+            return replace(status, points=tuple(points.values()))
+    return status
