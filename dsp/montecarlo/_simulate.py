@@ -55,7 +55,7 @@ def simulate_ber(
 ) -> SimulatedBer:
     """Simulate the BER at each SNR. The link's arguments are those of ``dsp.theory.exact_ber``.
 
-    A batch's random numbers follow from the seed, its SNR and its place in line. So a point comes
+    A batch's random numbers follow from the seed, its point and its place in line. So a point comes
     out the same whatever other points are asked for, and however they are shared among processes.
 
     Args:
@@ -95,7 +95,8 @@ def _simulate_point(
 ) -> tuple[float, float, float, int, bool]:
     def generator(batch: int) -> np.random.Generator:
         snr_key = int(np.float64(round(snr_db, 9) + 0.0).view(np.uint64))
-        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(snr_key, batch)))
+        key = (link.sf, link.n_tx, link.n_rx, snr_key, batch)
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
     # The draws that tune the tilt are not counted, which keeps the estimate unbiased.
     tilt = tuned_tilt(link, snr_db, generator(0)) if importance else None

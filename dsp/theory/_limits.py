@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import numpy.typing as npt
@@ -119,9 +120,14 @@ def asymptotic_ber(
         raise ValueError("without fading the BER nears no straight line; use the curve itself")
     if model == "paper":
         return np.minimum(closed_form_asymptote(link, snrs_db), 0.5)
-    anchor_db = _FLOOR_SNR_DB if order == 1 else _HIGH_SNR_DB
-    log_ber = np.log10(curve(link, anchor_db) + TINY) - order * (snrs_db - anchor_db) / 10
-    return np.minimum(10 ** np.minimum(log_ber, 0), 0.5)
+    if order < link.n_paths:
+        return np.minimum(curve(link, _FLOOR_SNR_DB) * 10 ** ((_FLOOR_SNR_DB - snrs_db) / 10), 0.5)
+    # Only the deepest fades count here, and a direct ray just makes them rarer by a factor.
+    scattered = fading.scattered_power
+    log_rarity = 1 - 1 / scattered - math.log(scattered)
+    log_anchor = np.log(curve(replace(link, fading=RAYLEIGH), _HIGH_SNR_DB))
+    log_ber = log_anchor + order * (log_rarity - (snrs_db - _HIGH_SNR_DB) * math.log(10) / 10)
+    return np.minimum(np.exp(np.minimum(log_ber, 0)), 0.5)
 
 
 def _model(name: str, link: Scenario) -> _Model:

@@ -48,7 +48,7 @@ def command(settings: Settings, out: Path, numbers: tuple[int, ...], as_json: bo
         claims = [] if numbers else check_claims(study)
     for claim in claims:
         found = ", ".join(f"{SOURCES[source]} {value:.4g}" for source, value in claim.found.items())
-        show(f"\n{'Holds' if claim.holds else 'DOES NOT HOLD'}: {claim.claim}")
-        show(f"  {claim.test}\n  Found: {found}")
+        show(f"\n{'Holds' if claim.holds else 'DOES NOT HOLD'}: {claim.claim}", soft_wrap=True)
+        show(f"  {claim.test}\n  Found: {found}", soft_wrap=True)
     if as_json:
         print_json({"figures": figures, "claims": [asdict(claim) for claim in claims]})

@@ -1,0 +1,105 @@
+"""The Monte Carlo: its speed against a waveform simulation, its reach, and its intervals."""
+
+import csv
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from dsp.arrays import complex_normal
+from dsp.chirps import base_chirp, bit_errors, modulate
+from dsp.csi import Csi
+from dsp.fading import Fading
+from dsp.montecarlo import simulate_ber
+from dsp.theory import exact_ber
+
+REFERENCE = Path(__file__).parents[1] / "tests" / "dsp" / "data" / "ber.csv"
+N_REPEATS = 100
+
+
+def waveform_ber(sf, snr_db, n_blocks, rng):
+    """The baseline: 2x2 Alamouti on chirps, vectorised, in single precision."""
+    symbols = rng.integers(1 << sf, size=(n_blocks, 2))
+    first, second = np.moveaxis(modulate(symbols, sf), 1, 0)[:, :, None] * np.float32(0.5**0.5)
+    h0, h1 = complex_normal(rng, (2, n_blocks, 2, 1))
+    noise = complex_normal(rng, (2, n_blocks, 2, 1 << sf), 10 ** (-snr_db / 10))
+    early = h0 * first + h1 * second + noise[0]
+    late = (h1 * first.conj() - h0 * second.conj() + noise[1]).conj()
+    combined = np.stack([h0.conj() * early + h1 * late, h1.conj() * early - h0 * late], axis=1)
+    bins = np.fft.fft(combined.sum(axis=2) * base_chirp(sf).conj())
+    return bit_errors(symbols, np.abs(bins).argmax(axis=-1)).mean() / sf
+
+
+def timed(function, *arguments, **keywords):
+    start = time.process_time()
+    return function(*arguments, **keywords), time.process_time() - start
+
+
+def speed(sf, snr_db, target):
+    rng, n_blocks, link = np.random.default_rng(1), 1 << (17 - sf), {"sf": sf, "n_tx": 2, "n_rx": 2}
+    slow, fast = [], []
+    for _ in range(5):
+        runs = [timed(waveform_ber, sf, snr_db, n_blocks, rng) for _ in range(10)]
+        slow.append(2 * n_blocks * len(runs) / sum(seconds for _, seconds in runs))
+        _, seconds = timed(simulate_ber, snr_db, **link, importance=False, n_blocks=500_000)
+        fast.append(1_000_000 / seconds)
+    ratio = np.median(np.divide(fast, slow))
+    print(
+        f"SF{sf} 2x2: {np.median(fast):,.0f} symbols/s against {np.median(slow):,.0f} "
+        f"with waveforms, {ratio:,.0f} times (target {target})"
+    )
+    return ratio >= target
+
+
+def reach():
+    """Every reference row, to 5%. Asking for 2.5% puts that four standard deviations away."""
+    misses, times = [], []
+    with REFERENCE.open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            link = {"sf": int(row["sf"]), "n_tx": int(row["tx"]), "n_rx": int(row["rx"])}
+            link["csi"] = Csi.parse(row["csi"])
+            result, seconds = timed(simulate_ber, float(row["snr_db"]), **link, precision=0.025)
+            misses.append(abs(result.ber / float(row["ber"]) - 1))
+            times.append(seconds)
+    print(
+        f"{len(misses)} reference rows: worst error {max(misses):.1%} (target 5%), "
+        f"slowest {max(times):.2f} s (target 3)"
+    )
+    return max(misses) <= 0.05 and max(times) <= 3
+
+
+def coverage():
+    """How often the 95% interval holds the model's value, with the stop rule at work."""
+    shares = []
+    for n_tx, n_rx, csi, fading, snr_db, importance in [
+        (2, 2, "perfect", "rayleigh", -8, False),
+        (3, 2, "perfect", "rayleigh", 5, True),
+        (2, 2, "ceem1:0.01", "rayleigh", 40, True),
+        (4, 1, "ceem1:0.05", "rayleigh", 10, True),
+        (2, 2, "ls", "none", -8, True),
+    ]:
+        link = {"sf": 7, "n_tx": n_tx, "n_rx": n_rx}
+        link |= {"csi": Csi.parse(csi), "fading": Fading.parse(fading)}
+        truth = exact_ber(snr_db, **link)
+        runs = [
+            simulate_ber(snr_db, **link, importance=importance, precision=0.1, seed=seed)
+            for seed in range(N_REPEATS)
+        ]
+        shares.append(np.mean([run.ber_low <= truth <= run.ber_high for run in runs]))
+        bias = np.mean([run.ber for run in runs]) / truth - 1
+        print(
+            f"{n_tx}x{n_rx} {csi} {fading}, BER {truth:.1e}: "
+            f"{shares[-1]:.0%} of {N_REPEATS} intervals cover it, mean error {bias:+.1%}"
+        )
+    print(f"Coverage in all: {np.mean(shares):.1%} (target 92%)")
+    return np.mean(shares) >= 0.92
+
+
+def main():
+    results = [speed(7, -10, 50), speed(12, -24, 1000), reach(), coverage()]
+    return 0 if all(results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
