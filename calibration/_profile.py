@@ -1,7 +1,6 @@
 """What was measured of a bench, and what a run does with it."""
 
 import math
-from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
@@ -14,9 +13,6 @@ from dsp.channel import retime
 
 FORMAT_VERSION = 1
 _FREQUENCY_TOLERANCE_HZ = 1e6
-_TX_GAIN_STEP_DB = 0.25
-# Eight steps of a 12-bit DAC.
-_MIN_RMS = 8 / 2048
 _NEGLIGIBLE_DELAY_SAMPLES = 0.01
 
 
@@ -58,14 +54,6 @@ class Reading(_Record):
     tx_gain_db: float
     level_dbfs: float
     gains_db: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Level:
-    """Tune to ``tx_gain_db``, and multiply each port's samples by its one of ``scales``."""
-
-    tx_gain_db: float
-    scales: tuple[float, ...]
 
 
 class Profile(_Record):
@@ -127,8 +115,8 @@ class Profile(_Record):
 
         Args:
             equalise: ``paths`` when noise was added before the DAC, and so shares its signal's
-                gain. ``noise`` when the noise is the receivers' own; on cables, ``tx_scales`` or
-                ``level_for_snr`` then makes the signals equal too.
+                gain. ``noise`` when the noise is the receivers' own; on cables, ``tx_scales``
+                then makes the signals equal too.
             cabled: False with antennas, where the cables' delays do not apply.
         """
         if samples.ndim != 2:
@@ -168,36 +156,6 @@ class Profile(_Record):
         gains_db = [tx_gain_db + np.interp(tx_gain_db, settings_db, row) for row in errors_db]
         densities_db = np.array([port.noise_dbfs_per_hz for port in ports])
         return gains_db - densities_db + 10 * math.log10(rms**2 / bandwidth_hz)
-
-    def level_for_snr(
-        self, snr_db: float, *, bandwidth_hz: float, rms: float, n_ports: int | None = None
-    ) -> Level:
-        """How to send a burst of ``rms`` at each DAC, for ``snr_db`` at every receiver.
-
-        The attenuator does as much as it was measured to do, and the scales do the rest. They
-        include ``tx_scales``.
-
-        Raises:
-            ValueError: The bench cannot reach this SNR.
-        """
-        settings_db = [reading.tx_gain_db for reading in self.attenuation]
-        for tx_gain_db in np.arange(min(settings_db), max(settings_db) + 0.1, _TX_GAIN_STEP_DB):
-            snrs_db = self.snrs_db(tx_gain_db, bandwidth_hz=bandwidth_hz, rms=rms, n_ports=n_ports)
-            if snrs_db.min() >= snr_db:
-                break
-        else:
-            raise ValueError(
-                f"this bench reaches {snrs_db.min():.1f} dB SNR, not {snr_db:g}. Fit a smaller "
-                "attenuator or raise the TX gain, and calibrate again"
-            )
-        scales = 10 ** ((snr_db - snrs_db) / 20)
-        if scales.min() * rms < _MIN_RMS:
-            lowest_db = snrs_db.max() + 20 * math.log10(_MIN_RMS / rms)
-            raise ValueError(
-                f"this bench goes down to {lowest_db:.1f} dB SNR, not {snr_db:g}. Fit a larger "
-                "attenuator and calibrate again, or use digital noise"
-            )
-        return Level(float(tx_gain_db), tuple(scales.tolist()))
 
     def summary(self) -> dict[str, list[str]]:
         """The ports' figures for people to read: a row a quantity, a column a port."""

@@ -1,7 +1,6 @@
 """Opens an AD9361 radio by name: a real one, or a virtual one that is started for the purpose."""
 
 from drivers.ad9361 import Ad9361Radio
-from drivers.radio import Radio
 from drivers.virtual import Bench, VirtualRadio, smallest_board
 
 __all__ = ["open_radio"]
@@ -16,7 +15,7 @@ def open_radio(
     bench: Bench | None = None,
     allow_high_power: bool = False,
     max_block_bytes: int | None = None,
-) -> Radio:
+) -> Ad9361Radio:
     """Connect to a radio, muted. Close it in a ``finally``.
 
     Args:

@@ -7,6 +7,7 @@ from pathlib import Path
 from calibration import Profile, Step, default_folder, measure, save_profile
 from drivers.virtual import Bench
 from testbed.bench import connect, profile_folder, tuning_for
+from testbed.engine import Control
 from testbed.settings import Settings
 
 __all__ = ["calibrate"]
@@ -16,6 +17,8 @@ def calibrate(
     settings: Settings,
     on_step: Callable[[Step], None] | None = None,
     virtual_bench: Bench | None = None,
+    *,
+    control: Control | None = None,
 ) -> tuple[Profile, Path]:
     """Measure a cable to each receive port, and store the profile where runs will find it."""
     if settings.radio == "emulated":
@@ -27,5 +30,5 @@ def calibrate(
     folder.mkdir(parents=True, exist_ok=True)  # fail before the user's work, not after it
     cabled = settings.model_copy(update={"channel": "applied"})
     with closing(connect(cabled, virtual_bench)) as radio:
-        profile = measure(radio, tuning_for(cabled), on_step)
+        profile = measure(control.guard(radio) if control else radio, tuning_for(cabled), on_step)
     return profile, save_profile(profile, folder)

@@ -112,7 +112,7 @@ def with_seed(settings: Settings) -> Settings:
     """``settings`` with a new seed, if it has none, so that the result can be repeated."""
     if settings.seed is not None:
         return settings
-    return settings.model_copy(update={"seed": secrets.randbelow(2**31)})
+    return settings.model_copy(update={"seed": secrets.randbelow(1 << 32)})
 
 
 def simulated_points(settings: Settings) -> Generator[SimulatedPoint, None, None]:

@@ -18,6 +18,7 @@ from drivers.radio import Radio, RadioError, Tuning
 from drivers.virtual import Bench
 from dsp.arrays import tone
 from testbed.bench import connect, profile_for, tuning_for
+from testbed.engine import Control
 from testbed.settings import Settings
 
 __all__ = ["Finding", "diagnose", "report_text"]
@@ -47,7 +48,9 @@ class Finding:
         return f"{self.status:8}{self.name}: {self.detail}"
 
 
-def diagnose(settings: Settings, virtual_bench: Bench | None = None) -> Iterator[Finding]:
+def diagnose(
+    settings: Settings, virtual_bench: Bench | None = None, *, control: Control | None = None
+) -> Iterator[Finding]:
     """Each finding as it is made. A radio other than the emulated one briefly transmits."""
     yield Finding("Testbed", "ok", _versions())
     yield (libiio := _libiio())
@@ -60,7 +63,7 @@ def diagnose(settings: Settings, virtual_bench: Bench | None = None) -> Iterator
         yield Finding("Board", "skipped", "it needs libiio")
     else:
         # The radio is closed before any of these is yielded to a caller who may never return.
-        yield from list(_board(settings, virtual_bench))
+        yield from list(_board(settings, virtual_bench, control or Control()))
 
 
 def report_text(findings: Iterable[Finding]) -> str:
@@ -117,10 +120,10 @@ def _qt() -> Finding:
     return Finding("Qt", "ok", "its libraries load")
 
 
-def _board(settings: Settings, virtual_bench: Bench | None) -> Iterator[Finding]:
+def _board(settings: Settings, virtual_bench: Bench | None, control: Control) -> Iterator[Finding]:
     stage = "Board"
     try:
-        with closing(connect(settings, virtual_bench)) as radio:
+        with closing(control.guard(connect(settings, virtual_bench))) as radio:
             identity = radio.identity
             facts = {"serial": identity.serial, **identity.details}
             ports = f"{identity.n_tx} TX and {identity.n_rx} RX ports"

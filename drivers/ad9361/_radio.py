@@ -4,7 +4,7 @@ import atexit
 import errno
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -14,10 +14,11 @@ from drivers.ad9361._board import MIN_TX_GAIN_DB, Board
 from drivers.ad9361._cycle import Cycle, longest_burst
 from drivers.ad9361._library import library_versions
 from drivers.ad9361._link import Link, explain
-from drivers.ad9361._streams import Listener, buffer_samples, has_underflowed, transmitting
+from drivers.ad9361._streams import Heard, Listener, buffer_samples, has_underflowed, transmitting
 from drivers.ad9361._worker import Worker
 from drivers.radio import Capture, Identity, RadioError, Tuning
 from dsp.arrays import IQ
+from dsp.channel import count_clipped
 
 # A transmitter reaches about +7 dBm and a receiver survives +2.5 dBm, so up to this gain a cable
 # with no attenuator does no damage.
@@ -113,6 +114,32 @@ class Ad9361Radio:
         if not all(0 <= seam <= burst.shape[-1] for seam in seams):
             raise ValueError(f"seams must lie within the burst's {burst.shape[-1]} samples")
         return self._run(lambda: self._exchange(burst, seams, wanted))
+
+    def listen(self, wanted: Tuning) -> Generator[Capture, None, None]:
+        """Receive without end, and send nothing. Close the generator before the radio.
+
+        A block is marked as spoiled where samples were lost before it or inside it.
+        """
+
+        def start() -> Generator[Heard, None, None]:
+            board, self._tuned = self._rx.board(), None
+            board.model.require_ports(wanted.n_rx, "receive")
+            tuned = board.tune(wanted, transmits=False, receives=True)
+            board.set_rx_gain(wanted.rx_gain_db)
+            return self._listener.stream(board, wanted.n_rx, tuned.sample_rate_hz)
+
+        blocks = self._run(start)
+        try:
+            while True:
+                heard = self._run(lambda: next(blocks), retries=False)
+                assert heard.samples is not None
+                spoiled = "overflow: the board lost samples" if heard.overflow_flag else None
+                yield Capture(
+                    samples=heard.samples, spoiled=spoiled, n_clipped=count_clipped(heard.samples)
+                )
+        finally:
+            if not self._is_closed:
+                self._worker.submit(blocks.close).result()
 
     def silence(self) -> None:
         """Logs a warning if silence cannot be confirmed. An interrupt waits until it is done."""

@@ -6,7 +6,7 @@ the kernel's receive buffers hold whatever was on the air when they were opened.
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from drivers.ad9361._board import MIN_TX_GAIN_DB, Board
-from dsp.arrays import IQ
+from dsp.arrays import IQ, Ints
 
 _FULL_SCALE = 2048
 # The DAC takes the top 12 of 16 bits. The ADC gives the bottom 12.
@@ -25,6 +25,7 @@ _STATUS_REGISTER, _OVERFLOW, _UNDERFLOW = 0x80000088, 0x4, 0x1
 _SETTLING_S = 0.004
 _SPARE_TIME_S = 2.5
 _STREAMED_BLOCK_BYTES = 16 << 20
+_STREAMED_BLOCK_S = 0.25
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,21 @@ def has_underflowed(board: Board) -> bool:
     return bool(board.tx_core.reg_read(_STATUS_REGISTER) & _UNDERFLOW)
 
 
+def _refill(buffer: Any, n_ports: int) -> Ints:
+    """The next block, ``(n, n_ports)``, with each I and Q pair as one integer."""
+    # pyadi-iio's rx() converts value by value, which takes several times as long.
+    buffer.refill()
+    data = buffer.read()
+    n_samples = len(data) // (_BYTES_PER_SAMPLE * n_ports)
+    return np.frombuffer(data, "<i4", n_samples * n_ports).reshape(n_samples, n_ports)
+
+
+def _scaled(pairs: Ints) -> IQ:
+    codes = np.ascontiguousarray(pairs.T).view("<i2") << 4  # the top four bits are padding
+    parts = np.multiply(codes, np.float32(1 / (16 * _FULL_SCALE)), dtype=np.float32)
+    return parts.view(np.complex64)
+
+
 class Listener:
     """Captures samples. ``interrupt`` may come from any thread, and holds until ``resume``."""
 
@@ -115,38 +131,48 @@ class Listener:
             n_blocks = max(n_blocks, math.ceil(n_total / buffer_samples(block_bytes, n_rx)))
         n_block = 16 * math.ceil(n_total / n_blocks / 16)
 
+        # With no block to fill after the last one, the overflow flag would always rise.
+        n_kernel_blocks = 2 if n_blocks == 1 else 4
+        with self._opened(board, n_ports, n_block, sample_rate_hz, n_kernel_blocks) as buffer:
+            blocks = []
+            for _ in range(n_blocks):
+                blocks.append(_refill(buffer, n_ports))
+                if len(blocks[-1]) != n_block:
+                    return Heard(None)
+            overflow_flag = bool(board.rx_core.reg_read(_STATUS_REGISTER) & _OVERFLOW)
+        return Heard(_scaled(np.concatenate(blocks)[n_settling:n_total, :n_rx]), overflow_flag)
+
+    def stream(
+        self, board: Board, n_rx: int, sample_rate_hz: float
+    ) -> Generator[Heard, None, None]:
+        """Block after block. One that follows a loss of samples has the overflow flag."""
+        n_ports = _streamed_ports(n_rx)
+        n_block = min(16 * math.ceil(_STREAMED_BLOCK_S * sample_rate_hz / 16), 1 << 19)
+        with self._opened(board, n_ports, n_block, sample_rate_hz, 8) as buffer:
+            while True:
+                pairs = _refill(buffer, n_ports)
+                overflowed = bool(board.rx_core.reg_read(_STATUS_REGISTER) & _OVERFLOW)
+                if overflowed:
+                    board.rx_core.reg_write(_STATUS_REGISTER, _OVERFLOW)
+                yield Heard(_scaled(pairs[:, :n_rx]), overflowed or len(pairs) != n_block)
+
+    @contextmanager
+    def _opened(
+        self, board: Board, n_ports: int, n_block: int, sample_rate_hz: float, n_kernel_blocks: int
+    ) -> Iterator[Any]:
         sdr = board.sdr
         # The board gets half of the client's time-out.
         board.context.set_timeout(round(2000 * (n_block / sample_rate_hz + _SPARE_TIME_S)))
-        # With no block to fill after the last one, the overflow flag would always rise.
-        board.rx_core.set_kernel_buffers_count(2 if n_blocks == 1 else 4)
+        board.rx_core.set_kernel_buffers_count(n_kernel_blocks)
         sdr.rx_enabled_channels = list(range(n_ports))
         sdr.rx_buffer_size = n_block
-        with self._opened(sdr) as buffer:
-            board.rx_core.reg_write(_STATUS_REGISTER, _OVERFLOW)  # raised while it was idle
-            blocks = []
-            for _ in range(n_blocks):
-                # pyadi-iio's rx() converts value by value, which takes several times as long.
-                buffer.refill()
-                blocks.append(np.frombuffer(buffer.read(), "<i2"))
-                if blocks[-1].size != 2 * n_ports * n_block:
-                    return Heard(None)
-            overflow_flag = bool(board.rx_core.reg_read(_STATUS_REGISTER) & _OVERFLOW)
-
-        pairs = np.concatenate(blocks).view("<i4").reshape(-1, n_ports)
-        codes = np.ascontiguousarray(pairs[n_settling:n_total, :n_rx].T).view("<i2")
-        codes <<= 4  # the top four bits are padding
-        parts = np.multiply(codes, np.float32(1 / (16 * _FULL_SCALE)), dtype=np.float32)
-        return Heard(parts.view(np.complex64), overflow_flag)
-
-    @contextmanager
-    def _opened(self, sdr: Any) -> Iterator[Any]:
         sdr._rx_init_channels()
         try:
             with self._lock:
                 self._buffer = sdr._rxbuf
                 if self.interrupted:
                     self._buffer.cancel()
+            board.rx_core.reg_write(_STATUS_REGISTER, _OVERFLOW)  # raised while it was idle
             yield sdr._rxbuf
         finally:
             with self._lock:

@@ -33,15 +33,15 @@ class FrameList:
 
     def __init__(self, as_json: bool, *, keep: bool = False) -> None:
         self._as_json, self._keep = as_json, keep
-        self._count = self._n_truncated = 0
+        self.count = self._n_truncated = 0
         self.kept: list[Mapping[str, Any]] = []
 
     def add(self, frame: Mapping[str, Any]) -> None:
         if self._as_json:
-            click.echo((", " if self._count else '{"frames": [') + json.dumps(frame), nl=False)
+            click.echo((", " if self.count else '{"frames": [') + json.dumps(frame), nl=False)
         else:
             click.echo(_line(frame))
-        self._count += 1
+        self.count += 1
         self._n_truncated += frame["truncated"]
         if self._keep:
             self.kept.append(frame)
@@ -53,8 +53,8 @@ class FrameList:
         if self._n_truncated:
             problems.append("the samples end inside a frame, which is marked as truncated")
         if self._as_json:
-            opening = "" if self._count else '{"frames": ['
+            opening = "" if self.count else '{"frames": ['
             click.echo(f'{opening}], "warnings": {json.dumps(problems)}}}')
         for problem in problems:
             warn(problem)
-        click.echo(f"Found {self._count} frame{'s' * (self._count != 1)} ({looked_for})", err=True)
+        click.echo(f"Found {self.count} frame{'s' * (self.count != 1)} ({looked_for})", err=True)

@@ -11,7 +11,7 @@ from testbed.settings import Settings
 @click.command("resume")
 @guarded
 @click.argument("folder", type=Path)
-@with_settings("workers", file=False)
+@with_settings("workers", "scheduler", file=False)
 @json_option
 def command(folder: Path, settings: Settings, as_json: bool) -> None:
     """Continue the unfinished run in FOLDER, with its own settings."""

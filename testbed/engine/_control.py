@@ -13,7 +13,7 @@ class Control:
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._stopped = self._paused = False
+        self._stopped = self._paused = self._sending = False
         self._adjustments: dict[str, Any] = {}
         self._radio: Radio | None = None
 
@@ -35,6 +35,9 @@ class Control:
         self.stop()
         if radio := self._radio:
             radio.silence()
+            # A burst that was about to start may have slipped in behind.
+            while self._sending:
+                radio.silence()
 
     def pause(self) -> None:
         self._paused = True
@@ -56,6 +59,14 @@ class Control:
         """
         self._radio = radio
         return _Guarded(radio, self)
+
+    def _exchange(self, radio: Radio, burst: IQ, seams: Sequence[int]) -> Capture | None:
+        """Send, unless stopped."""
+        self._sending = True
+        try:
+            return None if self._stopped else radio.exchange(burst, seams=seams)
+        finally:
+            self._sending = False
 
     def _take_adjustments(self) -> dict[str, Any]:
         with self._changed:
@@ -86,9 +97,9 @@ class _Guarded:
         if self._control.paused:
             self._radio.silence()
             self._control._wait_while_paused()
-        if self._control.stopped:
-            raise InterruptedError("stopped by the user")
-        return self._radio.exchange(burst, seams=seams)
+        if capture := self._control._exchange(self._radio, burst, seams):
+            return capture
+        raise InterruptedError("stopped by the user")
 
     def silence(self) -> None:
         self._radio.silence()

@@ -110,7 +110,14 @@ def level_for(
             adc_noise_power=(sounding.signal_power / snr - sounding.noise_power) * oversampling,
         )
     steps = math.floor(min(excess_db, settings.tx_gain_db - _MIN_TX_GAIN_DB) / _TX_GAIN_STEP_DB)
-    attenuation_db = steps * _TX_GAIN_STEP_DB
+    tx_gain_db = settings.tx_gain_db - steps * _TX_GAIN_STEP_DB
+    attenuation_db = settings.tx_gain_db - tx_gain_db
+    if profile:  # It knows how far the attenuator is from its labels.
+        before, after = (
+            profile.snrs_db(gain_db, bandwidth_hz=1, rms=1).mean()
+            for gain_db in (settings.tx_gain_db, tx_gain_db)
+        )
+        attenuation_db = float(before - after)
     scale = 10 ** ((attenuation_db - excess_db) / 20)
     if scale * BURST_RMS < _MIN_AMPLITUDE:
         fix = (
@@ -119,6 +126,6 @@ def level_for(
         raise SettingsError.about(settings, {"snr": fix})
     return Level(
         snr_db=snr_db,
-        tx_gain_db=settings.tx_gain_db - attenuation_db,
+        tx_gain_db=tx_gain_db,
         amplitudes=tuple(amplitude * scale for amplitude in reference.amplitudes),
     )

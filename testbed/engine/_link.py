@@ -192,7 +192,9 @@ class Link:
             if not self._may_send():
                 return None
             started_s = time.monotonic()
-            capture = self._radio.exchange(burst.samples, seams=burst.seams)
+            capture = self._control._exchange(self._radio, burst.samples, burst.seams)
+            if capture is None:
+                return None
             # The whole exchange is taken as time on the air, which errs on the safe side.
             self._quiet_until_s = (
                 started_s + (time.monotonic() - started_s) / self.settings.duty_cycle

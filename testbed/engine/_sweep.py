@@ -114,6 +114,17 @@ def _caveats(settings: Settings) -> Iterator[str]:
         yield "The model's channel holds still through a frame, so Doppler shows as a gap"
 
 
+def _troubles(settings: Settings, batch: Batch) -> set[str]:
+    where, troubles = f"At {batch.snr_set_db:g} dB SNR", set()
+    if batch.clipped_samples:
+        troubles.add(f"{where} the ADC clipped. Lower rx_gain or tx_gain")
+    if batch.captures_spoiled and settings.channel == "antennas":
+        troubles.add(
+            f"{where} captures were repeated. If deep fades spoiled them, the BER is too low"
+        )
+    return troubles
+
+
 def _measure_point(
     link: Link,
     level: Level,
@@ -123,7 +134,7 @@ def _measure_point(
     emit: Listener,
     on_update: Callable[[], None] = lambda: None,
 ) -> None:
-    clock_s, updated_s, warned = time.monotonic() - link.idle_s, 0.0, False
+    clock_s, updated_s, warned = time.monotonic() - link.idle_s, 0.0, set[str]()
     with closing(link.measure(level, spans, is_done)) as results:
         for result in results:
             now_s = time.monotonic() - link.idle_s
@@ -133,11 +144,9 @@ def _measure_point(
                 emit(replace(result, batch=batch))
             emit(BatchCounted(batch))
             tallies.add(batch)
-            if batch.clipped_samples and not warned:
-                warned = True
-                emit(
-                    Notice(f"The ADC clipped at {level.snr_db:g} dB SNR. Lower rx_gain or tx_gain")
-                )
+            for text in _troubles(link.settings, batch) - warned:
+                warned.add(text)
+                emit(Notice(text))
             if now_s - updated_s >= _UPDATE_EVERY_S:
                 updated_s = now_s
                 tallies.publish(None)

@@ -71,6 +71,7 @@ def resume(
     control: Control | None = None,
     radio: Radio | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Run:
     """Continue a run. On the emulated radio it ends with the counts of an unbroken one."""
     earlier = open_run(folder)
@@ -83,7 +84,7 @@ def resume(
     settings = parse_settings(
         earlier.settings,
         out=earlier.folder,
-        scheduler=None,
+        scheduler=scheduler,
         workers=workers or earlier.settings.workers,
     )
     recorder = Recorder(replace(earlier, settings=settings))

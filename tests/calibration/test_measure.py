@@ -87,16 +87,16 @@ def test_correction_removes_dc_image_and_the_differences_between_paths(profile, 
     assert np.all(np.less(faults(profile.correct(raw)), (1e-3, -55, 0.1, 0.05)))
 
 
-@pytest.mark.parametrize("snr_db", [20, -5.1, -30])
-def test_a_level_gives_its_snr_and_the_same_noise_at_each_receiver(
-    snr_db, profile, on_bench, tuning
+@pytest.mark.parametrize("tx_gain_db", [-33.5, -58.5, -83.5])
+def test_a_gain_gives_its_predicted_snr_and_the_same_noise_at_each_receiver(
+    tx_gain_db, profile, on_bench, tuning
 ):
-    level = profile.level_for_snr(snr_db, bandwidth_hz=125e3, rms=0.15)
+    snr_db = profile.snrs_db(tx_gain_db, bandwidth_hz=125e3, rms=0.15).min()
     carriers = np.stack([tone(frequency, 1_000_000) for frequency in (0.18, 0.19)])
     carriers = carriers[:, : 1_000_000 if snr_db < -20 else 400_000]
     with on_bench(replace(PLANTED, ppm=0, seed=2)) as radio:
-        radio.tune(replace(tuning, tx_gain_db=level.tx_gain_db))
-        sent = 0.15 * np.array(level.scales)[:, None] * carriers
+        radio.tune(replace(tuning, tx_gain_db=tx_gain_db))
+        sent = 0.15 * np.array(profile.tx_scales(2))[:, None] * carriers
         raw = radio.exchange(sent).samples
     heard = profile.correct(raw, equalise="noise")[:, : carriers.shape[-1]]
     gains = (heard * carriers.conj()).mean(axis=-1)
@@ -109,11 +109,8 @@ def test_a_level_gives_its_snr_and_the_same_noise_at_each_receiver(
     assert db(noises[0] / noises[1]) == pytest.approx(0, abs=0.1)
 
 
-def test_scales_and_limits(profile):
+def test_scales_equalise_the_cables(profile):
     assert 2 * db(np.array(profile.tx_scales(2))) == pytest.approx([-5.5, 0], abs=0.1)
-    for snr_db, message in [(50, "reaches 3[3-4]"), (-60, "goes down to")]:
-        with pytest.raises(ValueError, match=message):
-            profile.level_for_snr(snr_db, bandwidth_hz=125e3, rms=0.15)
 
 
 @pytest.mark.parametrize(

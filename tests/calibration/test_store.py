@@ -21,9 +21,8 @@ def test_version_1_still_reads_and_means_the_same(tuning):
         np.full((2, 3), [[0.02 - 0.01j], [0.1]], np.complex64), cabled=False
     )
     np.testing.assert_allclose(corrected[:, 0], [0, 0.1 * 10 ** (1.5 / 20)], atol=1e-6)
-    level = profile.level_for_snr(0, bandwidth_hz=1e5, rms=0.1)
-    assert level.tx_gain_db == -53.5
-    assert level.scales == pytest.approx((10 ** (-3 / 20), 1), abs=1e-6)
+    assert profile.snrs_db(-53.5, bandwidth_hz=1e5, rms=0.1) == pytest.approx([3, 0], abs=1e-6)
+    assert profile.tx_scales(2) == pytest.approx((10 ** (-3 / 20), 1), abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,49 @@
+"""``testbed listen``."""
+
+from collections import Counter
+from contextlib import closing
+
+import click
+
+from testbed.cli._common import guarded, json_option, with_settings
+from testbed.cli._frames import FrameList
+from testbed.settings import Settings
+
+_KEYS = (
+    *("radio", "frequency", "sample_rate", "rx_gain", "lo_offset", "sf", "bw", "tx", "rx"),
+    *("pilots", "symbols", "detector", "max_ppm", "packet", "payload_bytes", "coding_rate"),
+    *("crc", "header", "ldro", "decoding"),
+)
+
+
+@click.command("listen")
+@guarded
+@click.option(
+    "--seconds",
+    type=click.FloatRange(0, 1e9, min_open=True),
+    help="How long to listen.  [default: until Ctrl-C]",
+)
+@with_settings(*_KEYS, defaults={"packet": "lora", "tx": 1, "rx": 1})
+@json_option
+def command(seconds: float | None, settings: Settings, as_json: bool) -> None:
+    """List the packets that a radio hears from other transmitters. It sends nothing."""
+    from testbed.recordings import describe_frame, listen
+
+    frames, troubles = FrameList(as_json), Counter[str]()
+
+    def summary() -> list[str]:
+        return [
+            f"{text} ({count} times): packets may be missing" for text, count in troubles.items()
+        ]
+
+    try:
+        with closing(listen(settings, seconds, lambda text: troubles.update([text]))) as heard:
+            for frame in heard:
+                frames.add(describe_frame(frame))
+    except KeyboardInterrupt:
+        pass  # It is the usual way to end.
+    except Exception:
+        if frames.count:
+            frames.finish(summary(), settings)
+        raise
+    frames.finish(summary(), settings)
