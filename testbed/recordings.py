@@ -1,16 +1,21 @@
 """Frames into recordings, and out of recordings and receive-only radios."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from drivers.connect import open_radio
+from drivers.radio import Capture
 from drivers.recording import Recording, RecordingWriter, add_annotations
 from dsp.arrays import IQ
 from dsp.receiver import ReceivedFrame, ReceivedPacket
 from testbed._annotations import agreed_settings, global_fields
 from testbed._framing import Framing, make_receiver
+from testbed.bench import tuning_for
 from testbed.checks import check_transmit
 from testbed.settings import Settings, parse_settings
 
@@ -19,7 +24,7 @@ __all__ = [
     "decode",
     "decoding_settings",
     "describe_frame",
-    "receive",
+    "listen",
     "save_samples",
     "transmit",
 ]
@@ -103,10 +108,39 @@ def decode(
         carrier_hz = settings.frequency_hz
     elif recording.frequency_hz and recording.frequency_hz > 100 * settings.bw_hz:
         carrier_hz = recording.frequency_hz + centre_hz
-    return receive(recording.pieces(), settings, carrier_hz, centre_hz)
+    return _receive(recording.pieces(), settings, carrier_hz, centre_hz)
 
 
-def receive(
+def listen(
+    settings: Settings,
+    seconds: float | None = None,
+    on_trouble: Callable[[str], None] | None = None,
+) -> Generator[ReceivedFrame, None, None]:
+    """The frames that a radio hears, in ``seconds`` of samples or without end. It sends nothing.
+
+    ``on_trouble`` is told of each block in which samples were lost or clipped.
+    """
+    if settings.radio == "emulated":
+        raise ValueError("the emulated radio hears only itself; set radio to a board's URI")
+    tuning = tuning_for(settings)
+
+    def pieces(blocks: Iterator[Capture]) -> Iterator[IQ]:
+        n_left = math.inf if seconds is None else round(seconds * settings.sample_rate_hz)
+        while n_left > 0:
+            block = next(blocks)
+            if on_trouble and (block.spoiled or block.n_clipped):
+                on_trouble(block.spoiled or "the ADC clipped; lower rx_gain")
+            yield block.samples[:, : int(min(n_left, block.samples.shape[1]))]
+            n_left -= block.samples.shape[1]
+
+    radio = open_radio(settings.rx_radio or settings.radio, n_tx=1, n_rx=settings.rx)
+    with closing(radio), closing(radio.listen(tuning)) as blocks:
+        yield from _receive(
+            pieces(blocks), settings, settings.frequency_hz, tuning.signal_offset_hz
+        )
+
+
+def _receive(
     pieces: Iterable[IQ], settings: Settings, carrier_hz: float | None, centre_hz: float
 ) -> Iterator[ReceivedFrame]:
     """The frames in one unbroken stream, from a transmitter whose crystal is unknown."""

@@ -203,9 +203,9 @@ class Link:
                 return capture, n_spoiled
             if self._control.stopped:
                 return None
-            self._emit(CaptureSpoiled(capture.spoiled))
+            self._emit(CaptureSpoiled(reason := capture.spoiled))
         raise RadioError(
-            f"{_MAX_SPOILED_IN_A_ROW} captures in a row were spoiled ({capture.spoiled}). Check "
+            f"{_MAX_SPOILED_IN_A_ROW} captures in a row were spoiled ({reason}). Check "
             "the cables, gains and USB link, or lower the sample rate. Try: testbed doctor"
         )
 
