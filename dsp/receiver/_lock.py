@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,8 @@ from dsp.receiver._timing import TimingErrors, TimingFit, fit_timing, moved_chip
 _MAX_ROUNDS = 8
 _SETTLED_CHIPS = 0.1
 _SETTLED_BINS = 0.05
+_MIN_DIRECTION_EVIDENCE = 2.0
+_MISFIT_SHARE = 0.3
 _FINE_STEPS = np.linspace(-1, 1, 17)
 
 
@@ -119,21 +122,43 @@ def lock_on(
         track = replace(timing.track, cfo_bins=cfo_bins)
         if moved < _SETTLED_CHIPS and abs(fit.cfo_bins) < _SETTLED_BINS:
             break
-    if fit.score < min_score or not _is_whole(fit, known):
+    if fit.score < min_score or not _is_whole(fit, known, min_score):
         return None
     return Lock(replace(timing, track=track), fit)
 
 
-def _is_whole(fit: KnownFit, known: KnownSlots) -> bool:
+def _is_whole(fit: KnownFit, known: KnownSlots, min_score: float) -> bool:
     """Whether the fit explains what is there.
 
-    A few strong data chirps in the right bins also score well. They leave other strong chirps
-    unexplained, or match in one direction only.
+    A few strong data chirps in the right bins also score well, and so does the middle of a long
+    preamble. They match in one direction only, fit unevenly, or leave other chirps unexplained.
     """
-    for part in (known.down, ~known.down):
-        if fit.matches[part].real.sum() < 0.4 * fit.timing.snrs[part].sum():
-            return False
+    matched, expected = (
+        np.bincount(known.down, weights) for weights in (fit.matches.real, fit.timing.snrs)
+    )
+    # The log-likelihood that each direction's chirps are there, as strong as the other's.
+    others = (matched / expected)[::-1]
+    if np.any(2 * others * matched - others**2 * expected < _MIN_DIRECTION_EVIDENCE):
+        return False
+
     n_slots, n_rx, n_chips = fit.residual.shape
-    strongest = ((1 / fit.noise) @ fit.residual).max(axis=-1)
-    noise_ceiling = special.gammainccinv(n_rx, 0.1 / (n_chips * math.sqrt(n_slots)))
-    return bool(np.maximum(strongest - noise_ceiling, 0).sum() < 0.3 * fit.score)
+    left = (1 / fit.noise) @ fit.residual
+    own = np.zeros(left.shape, bool)
+    np.put_along_axis(own, known.values, True, axis=-1)
+    n_spare = (int(own.sum()) - known.n_tx) * n_rx
+    floor, mean, variance = _stray_power_of_noise(n_rx, n_chips)
+    misfit = left[own].sum() + np.maximum(left[~own] - floor, 0).sum()
+    of_noise = n_spare + n_slots * mean + 3.5 * math.sqrt(n_spare + n_slots * variance)
+    # A real frame's faults, such as a wandering phase, show only once it is well above the noise.
+    return bool(misfit < of_noise + _MISFIT_SHARE * max(fit.score - 2 * min_score, 0))
+
+
+@cache
+def _stray_power_of_noise(n_rx: int, n_chips: int) -> tuple[float, float, float]:
+    """The floor that noise passes in one bin a slot; the mean and variance of the sum above it."""
+    floor = float(special.gammainccinv(n_rx, 1 / n_chips))
+    tail, first, second = special.gammaincc(n_rx + np.arange(3), floor) * special.poch(
+        n_rx, range(3)
+    )
+    mean = first - floor * tail
+    return floor, n_chips * mean, n_chips * (second - 2 * floor * first + floor**2 * tail - mean**2)

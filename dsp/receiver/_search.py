@@ -143,7 +143,11 @@ class Search:
         down_rows = np.arange(1 + down_slots[0], 1 + down_slots[-1] + _N_EXAMINED)
         places = (down_rows[:, None] * self._row + column + self._spacings) % downs.shape[-1]
         pulses = power(downs[self._bands, :, places])
-        pulses /= levels[self._bands][..., down_rows].transpose(2, 0, 1)
+        # The upchirp filter spreads a downchirp over three rows.
+        spread = (
+            levels[..., down_rows - 1] + levels[..., down_rows] + levels[..., down_rows + 1]
+        ) / 3
+        pulses /= spread[self._bands].transpose(2, 0, 1)
         summed = pulses.sum(axis=-1)
         falling = sum(summed[slot - down_slots[0] :][:_N_EXAMINED] for slot in down_slots)
 
@@ -168,7 +172,11 @@ class Search:
         # A pulse has the carrier's phase at its own place, and a term from the chirp's curvature.
         curvature = np.where(self._down, -1, 1) * cfos**2 / (2 * self._n_chips)
         pulses *= phasors(-cfos * places / self._row - curvature)[..., None]
-        pulses /= np.sqrt(levels[bands, :, slot_rows].mean(axis=1, keepdims=True))
+        # One level for the whole preamble, but for its first row, which the last frame may reach.
+        slot_levels = levels[bands, :, slot_rows]
+        slot_levels[:, 1:] = slot_levels[:, 1:].mean(axis=1, keepdims=True)
+        slot_levels[:, 0] = slot_levels[:, :2].max(axis=1)
+        pulses /= np.sqrt(slot_levels)
         fits = power(self._steering @ pulses).reshape(rows.size, _N_FINE_OFFSETS, -1).sum(axis=-1)
 
         best = float(fits.max())
