@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+from calibration import Profile, Step
 from drivers.radio import RadioError
 from testbed import events, runs
+from testbed.calibrate import calibrate
 from testbed.checks import check_run
 from testbed.engine import ADJUSTABLE, Control, monitor
 from testbed.results import Point
@@ -34,6 +36,7 @@ class Status:
         activity: ``sweep``, ``monitor``, or the name of a task such as ``calibrate``.
         number: Counts the activities since the controller was made.
         error: Why the activity failed, with the remedy.
+        radio_fault: The error is the radio's, not the input's.
     """
 
     state: State = "idle"
@@ -41,6 +44,7 @@ class Status:
     number: int = 0
     transmitting: bool = False
     error: str | None = None
+    radio_fault: bool = False
     started: events.RunStarted | None = None
     points: tuple[Point, ...] = ()
     progress: events.Progress | None = None
@@ -63,6 +67,7 @@ class Controller:
     Attributes:
         settings: Those of the next run, unless it is given others.
         last_capture: The latest, for live views.
+        condition: Notified of every update. Hold it to read the status and act on it in one step.
     """
 
     def __init__(
@@ -73,6 +78,8 @@ class Controller:
         self.last_capture: events.CaptureRead | None = None
         self._control = Control()
         self._lock = threading.RLock()
+        self.condition = threading.Condition(self._lock)
+        self._is_closed = False
         self._listeners: tuple[Callable[[Update], None], ...] = ()
         self._thread = ThreadPoolExecutor(1, "bench")
 
@@ -112,9 +119,39 @@ class Controller:
             "sweep", lambda control: runs.resume(folder, self._hear, control=control)
         )
 
+    def calibrate(self, settings: Settings) -> Future[tuple[Profile, Path]]:
+        """Begin a calibration whose cables are in place. Each step is told as a notice."""
+        if settings.radio == "emulated":
+            calibrate(settings)  # It refuses, and the caller should hear so at once.
+
+        def on_step(step: Step) -> None:
+            self._hear(events.Notice(f"[{step.number}/{step.total}] {step.title}"))
+            if not step.instruction and not self.status.transmitting:
+                self._hear(events.TransmitterSwitched(True))
+
+        return self.perform(
+            "calibrate", lambda control: calibrate(settings, on_step, control=control)
+        )
+
+    def capture(self, settings: Settings) -> Future[None]:
+        """Send a few frames at the first SNR, for the sake of ``last_capture``."""
+        check_run(settings)
+
+        def task(control: Control) -> None:
+            def hear(event: events.Event) -> None:
+                self._hear(event)
+                if isinstance(event, events.CaptureRead):
+                    control.stop()
+
+            monitor(settings, hear, control)
+
+        return self.perform("capture", task)
+
     def perform(self, activity: str, task: Callable[[Control], _T]) -> Future[_T]:
         """Give ``task`` the bench. The state is idle again before its future is done."""
         with self._lock:
+            if self._is_closed:
+                raise BusyError("the testbed is shutting down; start it again")
             if self.status.state != "idle":
                 raise BusyError(f"the bench is busy ({self.status.activity}); stop that, or wait")
             self._control = control = Control()
@@ -143,6 +180,10 @@ class Controller:
         """Stop, and return once the transmitter is silent."""
         self._control.rf_off()
 
+    def silencer(self) -> Callable[[], None]:
+        """``rf_off`` for the activity in hand alone, to call later or from another thread."""
+        return self._control.rf_off
+
     def adjust(self, **changes: Any) -> None:
         """Change ``snr``, ``tx_gain`` or ``rx_gain`` in the running monitor."""
         changes = canonical_keys(changes)
@@ -156,16 +197,19 @@ class Controller:
 
     def close(self) -> None:
         """Silence the radio, and wait until the results are stored."""
+        with self._lock:  # Nothing may start between the silencing and the wait.
+            self._is_closed = True
         self.rf_off()
         self._thread.shutdown()
 
     def _work(self, task: Callable[[Control], _T], control: Control) -> _T:
         with self._lock:  # Wait until ``perform`` has announced the start.
-            error = None
+            error, radio_fault = None, False
         try:
             return task(control)
         except (ValueError, RadioError, OSError) as fault:
             error = None if control.stopped and isinstance(fault, InterruptedError) else str(fault)
+            radio_fault = isinstance(fault, RadioError)
             raise
         except BaseException as fault:
             _log.exception("The bench's thread failed")
@@ -173,7 +217,8 @@ class Controller:
             raise
         finally:
             with self._lock:
-                self._announce(replace(self.status, state="idle", transmitting=False, error=error))
+                idle = replace(self.status, state="idle", transmitting=False)
+                self._announce(replace(idle, error=error, radio_fault=radio_fault))
 
     def _announce(self, status: Status) -> None:
         self.status = status
@@ -192,6 +237,7 @@ class Controller:
                 listener(update)
             except Exception:
                 _log.exception("A listener failed; the measurement goes on")
+        self.condition.notify_all()
 
 
 def _after(status: Status, event: events.Event) -> Status:
