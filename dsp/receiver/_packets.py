@@ -78,7 +78,7 @@ class PacketReceiver(FrameScanner[ReceivedPacket]):
             carrier_hz=carrier_hz,
             centre_hz=centre_hz,
             max_offset_hz=max_offset_hz,
-            inversions=(False, True) if self._standard else (False,),
+            standard=self._standard,
         )
         self._detector, self._soft = detector, soft
         self._try_other_ldro, self._min_symbols = try_other_ldro, min_symbols

@@ -42,8 +42,9 @@ class Scanner(ABC, Generic[Frame]):
         carrier_hz: float | None,
         centre_hz: float,
         max_offset_hz: float | None,
-        inversions: tuple[bool, ...] = (False,),
+        standard: bool = False,
     ) -> None:
+        """A ``standard`` preamble may be inverted, and of any length."""
         bandwidth_hz = waveform.bandwidth_hz
         if max_offset_hz is None:
             max_offset_hz = carrier_hz * _DEFAULT_MAX_PPM * 1e-6 if carrier_hz else bandwidth_hz / 4
@@ -71,9 +72,9 @@ class Scanner(ABC, Generic[Frame]):
         max_cfo_bins = max_offset_hz * waveform.symbol_duration_s
         self._searches = {
             inverted: search_for(
-                known, waveform.sf, oversampling, max_cfo_bins, self._tie(inverted)
+                known, waveform.sf, oversampling, max_cfo_bins, self._tie(inverted), standard
             )
-            for inverted in inversions
+            for inverted in (False, True)[: 1 + standard]
         }
         # Noise gets a try at each half chip, and at each half width of the fit's frequency peak.
         self._tries_a_second = 2 * bandwidth_hz * 4 * (max_cfo_bins + 1) * known.duration

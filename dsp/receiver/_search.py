@@ -57,8 +57,13 @@ class Search:
         oversampling: int,
         max_cfo_bins: float,
         drift_per_bin: float,
+        open_ended: bool,
     ) -> None:
-        """``drift_per_bin`` is the drift that one crystal gives with a bin of carrier offset."""
+        """``drift_per_bin`` is the drift that one crystal gives with a bin of carrier offset.
+
+        An ``open_ended`` preamble may have any number of upchirps before the known ones.
+        """
+        self._open_ended = open_ended
         plain = known.plain.select(known.plain.starts < _PREAMBLE_SLOTS)
         self._slots = plain.starts.astype(np.int64)
         self._down = plain.down
@@ -125,19 +130,33 @@ class Search:
         downs = None
         for _ in range(_MAX_CANDIDATES):
             column = int(peaks.argmax())
-            if peaks[column] < threshold:
+            if (strength := float(peaks[column])) < threshold:
                 return
             nearby = np.arange(-self._oversampling, self._oversampling + 1) + column
             peaks[nearby % self._row] = 0
             if downs is None:
                 downs = fft.ifft(spectrum * self._down_filters, overwrite_x=True)
-            rows, pairs = self._pair(pulses[..., column], downs, levels, column)
+            comb = pulses[..., column]
+            lead_in = self._lead_in(comb.mean(axis=0), strength / up_slots.size - n_rx)
+            rows, pairs = self._pair(comb, lead_in, downs, levels, column)
             if rows.size:
-                yield self._rank(ups, downs, levels, column, rows, pairs, first)
+                yield self._rank(ups, downs, levels, lead_in, column, rows, pairs, first)
             else:
                 yield Candidate([], [], 0.0)
 
-    def _pair(self, comb: Floats, downs: IQ, levels: Floats, column: int) -> tuple[Ints, Ints]:
+    def _lead_in(self, comb: Floats, snr: float) -> Floats:
+        """For each row, the log-likelihood of the upchirps before it.
+
+        Without it, a delimiter that noise fakes early would explain as many chirps as the true one.
+        """
+        if not self._open_ended:
+            return np.zeros(_N_ROWS)
+        evidence = np.concatenate([[0], np.cumsum(2 * np.sqrt(snr * comb[:-1]) - snr - 2)])
+        return evidence - np.minimum.accumulate(evidence)
+
+    def _pair(
+        self, comb: Floats, lead_in: Floats, downs: IQ, levels: Floats, column: int
+    ) -> tuple[Ints, Ints]:
         """The rows and spacings that hold the most power, given the upchirps' column."""
         down_slots = self._slots[self._down]
         down_rows = np.arange(1 + down_slots[0], 1 + down_slots[-1] + _N_EXAMINED)
@@ -155,13 +174,21 @@ class Search:
         rising = comb[:, rows + self._slots[~self._down]].sum(axis=-1)[self._bands].T
         # Where the upchirps carry on, this is the middle of a long preamble.
         still_rising = comb[:, rows + down_slots].sum(axis=-1)[self._bands].T
-        totals = np.where(falling > still_rising, rising + falling, 0).ravel()
+        totals = np.where(falling > still_rising, lead_in[rows] + rising + falling, 0).ravel()
         best = np.argpartition(totals, -_N_PAIRS)[-_N_PAIRS:]
         best_rows, pairs = np.divmod(best[totals[best] > 0], self._spacings.size)
         return best_rows + 1, pairs
 
     def _rank(
-        self, ups: IQ, downs: IQ, levels: Floats, column: int, rows: Ints, pairs: Ints, first: int
+        self,
+        ups: IQ,
+        downs: IQ,
+        levels: Floats,
+        lead_in: Floats,
+        column: int,
+        rows: Ints,
+        pairs: Ints,
+        first: int,
     ) -> Candidate:
         """Score each pair coherently, over a bin of finer carrier offsets."""
         bands, cfos = self._bands[pairs, None], self._cfos_bins[pairs, None]
@@ -180,7 +207,8 @@ class Search:
         fits = power(self._steering @ pulses).reshape(rows.size, _N_FINE_OFFSETS, -1).sum(axis=-1)
 
         best = float(fits.max())
-        rivals = np.argwhere(fits >= best - max(8, 0.1 * best))
+        fits += lead_in[rows, None]
+        rivals = np.argwhere(fits >= fits.max() - max(8, 0.1 * best))
         guesses: list[Track] = []
         untied: list[Track] = []
         for pair, fine in rivals[np.argsort(-fits[tuple(rivals.T)])]:
