@@ -264,7 +264,8 @@ class Methods:
 
         def finish() -> Any:
             silence()
-            return self._described(number, lambda status: not status.transmitting)
+            # A board that is still being opened is as it was left, which may not be silent.
+            return self._described(number, lambda now: bool(now.started) and not now.transmitting)
 
         return Later(finish)
 
