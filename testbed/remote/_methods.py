@@ -264,8 +264,8 @@ class Methods:
 
         def finish() -> Any:
             silence()
-            # A board that is still being opened is as it was left, which may not be silent.
-            return self._described(number, lambda now: bool(now.started) and not now.transmitting)
+            # A board that was still being opened is silent for good only once it is closed.
+            return self._described(number, lambda status: status.finished is not None)
 
         return Later(finish)
 

@@ -2,13 +2,14 @@
 
 import json
 import os
+from dataclasses import replace
 
 import pytest
 import zmq
 import zmq.auth
 
 from testbed.controller import Controller
-from testbed.remote import Client, Server, make_keys
+from testbed.remote import Client, Server, _server, make_keys
 
 
 @pytest.fixture
@@ -80,6 +81,20 @@ def test_a_taken_port_is_refused(bench):
     port = int(bench.server.events_endpoint.rpartition(":")[2])
     with pytest.raises(ValueError, match="another port"):
         Server(bench.controller, "127.0.0.1:*", events_port=port)
+
+
+def test_events_take_the_next_port_or_else_a_free_one(bench, monkeypatch):
+    real, asked = _server._bind, []
+
+    def bind(listener, endpoint):
+        asked.append(endpoint.port)
+        if endpoint.port == 5556:
+            raise ValueError("taken")
+        return real(listener, replace(endpoint, port=0))
+
+    monkeypatch.setattr(_server, "_bind", bind)
+    Server(bench.controller).close()
+    assert asked == [5555, 5556, 0]
 
 
 def test_key_files_are_checked(serve, keys, tmp_path):

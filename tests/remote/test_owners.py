@@ -89,7 +89,7 @@ def test_ownership_ends_with_the_run(bench, short, endless, refusal):
 
 
 @pytest.mark.parametrize("moment", ["while opening", "on the air"])
-def test_anyone_can_turn_the_rf_off(serve, board, endless, until, moment):
+def test_anyone_can_turn_the_rf_off(board, serve, endless, until, moment):
     bench = serve(own={"radio": board.uri, "calibration": "off"})
     bench.client.start(**endless)
     until(lambda: board.state.radiating if moment == "while opening" else board.state.streaming)

@@ -46,7 +46,7 @@ def test_sigterm_silences_the_radio_and_keeps_the_results(python, board, endless
         stream = client.events("state", timeout_s=60)
         client.start(**endless, out="kept")
         (seen,) = until(lambda: client.snapshot()["points"])
-        until(lambda: board.state.radiating)
+        until(lambda: board.state.streaming)
         server.terminate()
         assert server.wait(60) == 0
         assert next(e.data["outcome"] for e in stream if e.data.get("outcome")) == "stopped"
