@@ -1,0 +1,211 @@
+"""BER against SNR. Error bars and markers ignore pyqtgraph's log mode, so y is log10 throughout."""
+
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from PyQt5.QtCore import QPointF, Qt
+from PyQt5.QtWidgets import QCheckBox, QGraphicsItem, QWidget
+
+from gui._plots import INK, new_plot, pg, styles
+from gui._widgets import button, column, label, row, tip
+from testbed.charts import Chart, Line
+from testbed.results import Point
+from testbed.runs import Run
+from testbed.wording import conditions
+
+_DECADES = 16
+_LOWEST_THEORY = 1e-8
+_MAX_NAME = 44
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_DASHES = {"exact": [], "bound": [8, 2, 1, 2], "paper": [4, 3], "single": [1, 3]}
+_SWITCHES = {
+    "exact": ("Exact", "The exact model, for the settings in the form"),
+    "paper": ("Paper", "The paper's closed form: Rayleigh fading and its own detector only"),
+    "single": ("1×1", "The exact model with one antenna at each end"),
+}
+
+
+def _log(values: Any) -> Any:
+    return np.log10(np.maximum(np.asarray(values, float), 10.0**-_DECADES / 10))
+
+
+def _pen(line: Line, colour: str, width: float) -> Any:
+    pen = pg.mkPen(colour, width=width)
+    dashes = [12, 2] if (line.kind, line.detector) == ("exact", "coherent") else _DASHES[line.kind]
+    if dashes:
+        pen.setDashPattern(dashes)
+    return pen
+
+
+class Curve:
+    """One detector of one run."""
+
+    def __init__(self, plot: Any, colour: str, symbol: str) -> None:
+        marker = {"pen": colour, "size": 9, "antialias": True}
+        self.colour = colour
+        self._points: object = None
+        self.markers = pg.ScatterPlotItem(symbol=symbol, brush=colour, **marker)
+        self.bounds = pg.ScatterPlotItem(symbol="t", brush="w", **marker | {"size": 12})
+        self.bars = pg.ErrorBarItem(x=np.empty(0), y=np.empty(0), pen=pg.mkPen(colour))
+        self.model = pg.PlotCurveItem(antialias=True)
+        self.key = pg.PlotDataItem(
+            [0], [0], pen=None, symbol=symbol, symbolPen=colour, symbolBrush=colour
+        )
+        for item in (self.model, self.bars, self.markers, self.bounds):
+            item.setZValue(2)
+            plot.addItem(item)
+
+    def show(self, points: list[Point], *, is_conditional: bool, beam_db: float) -> None:
+        if (points, beam_db) == self._points:
+            return
+        self._points = points, beam_db
+        counted = [point for point in points if not point.is_upper_bound]
+        bounded = [point for point in points if point.is_upper_bound]
+        x, y = np.array([p.snr_db for p in counted]), _log([p.ber for p in counted])
+        self.markers.setData(x, y)
+        above = _log([p.ber_high for p in counted]) - y
+        below = y - _log([p.ber_low for p in counted])
+        self.bars.setData(x=x, y=y, top=above, bottom=below, beam=beam_db)
+        self.bounds.setData([p.snr_db for p in bounded], _log([p.ber_high for p in bounded]))
+        if is_conditional:
+            known = sorted((p.snr_db, p.conditional_ber) for p in points if p.conditional_ber)
+            x, y = np.array(known).reshape(-1, 2).T
+            pen = pg.mkPen(self.colour, width=1.5, style=Qt.PenStyle.DotLine)
+            self.model.setData(x, _log(y), pen=pen)
+
+
+class BerPlot(QWidget):
+    """``curves`` is by a run's folder and a detector; ``lines`` is the theory that is drawn."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.chart: Chart | None = None
+        self.lines: list[Line] = []
+        self.curves: dict[tuple[Any, str], Curve] = {}
+        self._runs: Sequence[Run] = ()
+        self._names: Sequence[str] = ()
+        self._drawn: object = None
+        self._fitted: object = None
+        self._follows_data = True
+
+        self.plot = new_plot("SNR in the chirp bandwidth (dB)", "Bit error rate")
+        self.canvas = pg.PlotWidget(plotItem=self.plot)
+        self.plot.layout.setContentsMargins(4, 10, 12, 4)
+        self.plot.showGrid(x=True, y=True, alpha=0.22)
+        self.plot.setLimits(yMin=-_DECADES, yMax=0.05, xMin=-60, xMax=80)
+        decades = range(0, -_DECADES - 1, -1)
+        major = [(n, f"10{str(n).translate(_RAISED)}" if n else "1") for n in decades]
+        minor = [(n + math.log10(step), "") for n in decades for step in range(2, 10)]
+        self.plot.getAxis("left").setTicks([major, minor])
+        self.plot.getAxis("bottom").setStyle(maxTickLevel=0)
+        self.legend = pg.LegendItem(
+            offset=(6, -6), brush=(255, 255, 255, 225), pen="#d0d4d9", verSpacing=-5
+        )
+        self.legend.setParentItem(self.plot.vb)
+        self.legend.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+        self.plot.vb.sigRangeChangedManually.connect(self._leave_to_user)
+        self.canvas.scene().sigMouseMoved.connect(self._point_at)
+
+        self.title = label(role="quiet", wrap=True)
+        self.pointer = label(role="quiet")
+        self.pointer.setMinimumWidth(1)
+        self.switches = {kind: QCheckBox(text) for kind, (text, _) in _SWITCHES.items()}
+        for kind, switch in self.switches.items():
+            switch.setChecked(True)
+            switch.setToolTip(tip(_SWITCHES[kind][1]))
+            switch.toggled.connect(lambda: self._draw())
+        self.fit_button = button("Fit", self.fit, "Undo dragging and zooming (Ctrl+0)")
+        self.fit_button.hide()
+        self.tools = row(*self.switches.values(), self.pointer, self.fit_button, grow=self.pointer)
+        self.setLayout(column(self.title, self.canvas, self.tools, grow=self.canvas, margin=4))
+
+    def show_chart(self, chart: Chart) -> None:
+        self.chart = chart
+        described = ", ".join(conditions(chart.settings)[:4])
+        without = "Real antennas have no average model: each run is held to its own channel"
+        self.title.setText(f"Theory for {described}" if chart.theory else without)
+        self._draw()
+
+    def show_runs(self, runs: Sequence[Run], names: Sequence[str]) -> None:
+        self._runs, self._names = runs, names
+        self._draw()
+
+    def fit(self) -> None:
+        self._follows_data, self._fitted = True, None
+        self.fit_button.hide()
+        self._draw()
+
+    def _leave_to_user(self) -> None:
+        self._follows_data = False
+        self.fit_button.show()
+
+    def _point_at(self, place: QPointF) -> None:
+        at, is_inside = self.plot.vb.mapSceneToView(place), self.plot.vb.sceneBoundingRect()
+        text = f"{at.x():.2f} dB, {10 ** at.y():.2e}" if is_inside.contains(place) else ""
+        self.pointer.setText(text)
+
+    def _draw(self) -> None:
+        points = [point for run in self._runs for point in run.points]
+        has_bounds = any(point.is_upper_bound for point in points)
+        ticked = [kind for kind, switch in self.switches.items() if switch.isChecked()]
+        content = (self.chart, [run.folder for run in self._runs], self._names, ticked, has_bounds)
+        if content != self._drawn:
+            self._drawn = content
+            self._rebuild(ticked, has_bounds)
+        low, high = self.chart.span_db if self.chart else (-20, 0)
+        for run in self._runs:
+            for detector in run.settings.detector:
+                self.curves[run.folder, detector].show(
+                    [point for point in run.points if point.detector == detector],
+                    is_conditional=run.settings.channel == "antennas",
+                    beam_db=(high - low) / 70,
+                )
+        lowest = [p.ber_high if p.is_upper_bound else p.ber for p in points]
+        lowest.append(max(self.chart.lowest_ber if self.chart else 1e-3, _LOWEST_THEORY))
+        limits = (low, high), (math.floor(_log(min(lowest) / 3)), 0.05)
+        if self._follows_data and limits != self._fitted:
+            self._fitted = limits
+            self.plot.setRange(xRange=limits[0], yRange=limits[1], padding=0)
+
+    def _rebuild(self, ticked: list[str], has_bounds: bool) -> None:
+        self.plot.clear()
+        self.legend.clear()
+        self.curves, chart = {}, self.chart
+        named = [
+            (run, name + (f", {detector}" if len(run.settings.detector) > 1 else ""), detector)
+            for run, name in zip(self._runs, self._names, strict=True)
+            for detector in run.settings.detector
+        ]
+        snrs_db, models = (chart.snrs_db, chart.models) if chart else (None, {})
+        for (run, name, detector), style in zip(named, styles(len(named)), strict=True):
+            curve = self.curves[run.folder, detector] = Curve(self.plot, *style)
+            for line in models.get(run.settings, ()):
+                if line.detector == detector:
+                    curve.key.setPen(pen := _pen(line, curve.colour, 1.5))
+                    curve.model.setData(snrs_db, _log(line.bers), pen=pen)
+            self._name(curve.key, name)
+        if has_bounds:
+            key = pg.PlotDataItem([0], [0], pen=None, symbol="t", symbolPen=INK, symbolBrush="w")
+            self._name(key, "No errors: upper bound")
+        if any(run.settings.channel == "antennas" for run in self._runs):
+            key = pg.PlotDataItem(pen=pg.mkPen(INK, width=1.5, style=Qt.PenStyle.DotLine))
+            self._name(key, "Model, at each frame's channel")
+        ticked = [*ticked, "bound"] if "exact" in ticked else ticked
+        self.lines = [line for line in chart.theory if line.kind in ticked] if chart else []
+        for line in self.lines:
+            item = pg.PlotCurveItem(
+                snrs_db, _log(line.bers), pen=_pen(line, INK, 1.4), antialias=True
+            )
+            self.plot.addItem(item)
+            self._name(item, line.label)
+        self.legend.setVisible(bool(self.legend.items))
+
+    def _name(self, item: Any, name: str) -> None:
+        if len(name) > _MAX_NAME:
+            name = f"{name[: _MAX_NAME // 2]}…{name[-_MAX_NAME // 2 :]}"
+        self.legend.addItem(item, html.escape(name))
+        # A click on a sample would hide it, and leave its points.
+        self.legend.items[-1][0].mouseClickEvent = lambda event: None

@@ -1,0 +1,240 @@
+"""Calibration and the doctor's checks. Neither is modal, so RF off stays in reach."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+from PyQt5.QtCore import QSize, Qt
+from PyQt5.QtGui import QImage, QPainter, QPaintEvent
+from PyQt5.QtWidgets import QDialog, QGridLayout, QScrollArea, QWidget
+
+from calibration import Profile, Step
+from drivers.text import write_atomically
+from gui._session import Session, explain
+from gui._widgets import Lamp, Tone, button, choose_file, column, label, panel, row, sentence
+from testbed.calibrate import calibrate
+from testbed.doctor import Finding, diagnose, report_text
+from testbed.engine import Control
+from testbed.settings import Settings
+
+_TONES: dict[str, Tone] = {"ok": "good", "warning": "warning", "failed": "bad", "skipped": "off"}
+_POLL_S = 0.05
+
+
+class _TaskDialog(QDialog):
+    """Runs one task on the bench. Closing it stops the task."""
+
+    def __init__(
+        self, parent: QWidget, session: Session, settings: Callable[[], Settings | None]
+    ) -> None:
+        super().__init__(parent)
+        self._session, self._settings = session, settings
+        self._task: Future[Any] | None = None
+        self.message, self.problem = label(wrap=True), label(role="problem", wrap=True)
+        self.close_button = button("Close", self.reject)
+        session.ticked.connect(self._tick)
+
+    def reject(self) -> None:
+        if self._task and not self._task.done():
+            self._session.stop()
+        super().reject()
+
+    def _perform(self, activity: str, task: Callable[[Settings, Control], Any]) -> Settings | None:
+        self.problem.clear()
+        if (settings := self._settings()) is None:
+            self.problem.setText("A setting in the form is wrong; mend it first")
+            return None
+        try:
+            self._task = self._session.controller.perform(activity, lambda c: task(settings, c))
+        except ValueError as error:
+            self.problem.setText(sentence(str(error)))
+            return None
+        self.close_button.setText("Cancel")
+        return settings
+
+    def _tick(self) -> None:
+        if not (task := self._task):
+            return
+        is_done = task.done()
+        self._show_progress()
+        if is_done:
+            self._task = None
+            self.close_button.setText("Close")
+            if error := task.exception():
+                is_stop = isinstance(error, InterruptedError)
+                self.problem.setText("Stopped" if is_stop else sentence(explain(error)))
+            self._finish(None if error else task.result())
+
+    def _show_progress(self) -> None:
+        raise NotImplementedError
+
+    def _finish(self, result: Any) -> None:
+        """``result`` is ``None`` if the task failed or was stopped."""
+        raise NotImplementedError
+
+
+class _Figure(QWidget):
+    """An image, as large as fits."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.image = self._scaled = QImage()
+
+    def sizeHint(self) -> QSize:
+        return QSize(880, 540)
+
+    def show_image(self, image: QImage) -> None:
+        self.image, self._scaled = image, QImage()
+        self.setVisible(not image.isNull())
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        ratio = self.devicePixelRatioF()
+        size = self.image.size().scaled(self.size() * ratio, Qt.AspectRatioMode.KeepAspectRatio)
+        if size != self._scaled.size():
+            self._scaled = self.image.scaled(
+                size, transformMode=Qt.TransformationMode.SmoothTransformation
+            )
+            self._scaled.setDevicePixelRatio(ratio)
+        painter = QPainter(self)
+        painter.fillRect(self.rect(), Qt.GlobalColor.white)
+        painter.drawImage(round(self.width() - size.width() / ratio) // 2, 0, self._scaled)
+        painter.end()
+
+
+class CalibrationDialog(_TaskDialog):
+    def __init__(
+        self, parent: QWidget, session: Session, settings: Callable[[], Settings | None]
+    ) -> None:
+        super().__init__(parent, session, settings)
+        self.setWindowTitle("Calibrate the bench")
+        self._steps: list[Step] = []
+        self._confirmed = threading.Event()
+        self.profile: Profile | None = None
+        self.steps, self.figure = label(), _Figure()
+        self.figure.hide()
+        self.go = button("Begin", self._go)
+        self.go.setObjectName("start")
+        self.message.setText(
+            "This measures the cables and receivers of the radio in the form, at its frequency, "
+            "sample rate and gains. Later runs on that board apply the result by themselves.\n\n"
+            "Nothing is transmitted until you have confirmed the cabling."
+        )
+        buttons = row(None, self.go, self.close_button)
+        parts = (self.steps, self.message, self.problem, self.figure)
+        self.setLayout(column(*parts, buttons, grow=self.figure, margin=12))
+        self.resize(520, 230)
+
+    def _go(self) -> None:
+        if self._task:
+            self._session.is_task_silent = False
+            self._confirmed.set()
+        else:
+            self._steps = []
+            if self._perform("calibrate", self._calibrate):
+                self._session.is_task_silent = True
+                self.figure.hide()
+        self.go.setEnabled(not self._task)
+
+    def _calibrate(self, settings: Settings, control: Control) -> tuple[Profile, Path, QImage]:
+        def on_step(step: Step) -> None:
+            self._confirmed.clear()
+            self._steps.append(step)
+            while step.instruction and not self._confirmed.wait(_POLL_S):
+                if control.stopped:
+                    raise InterruptedError("stopped by the user")
+
+        profile, path = calibrate(settings, on_step, control=control)
+        return profile, path, QImage(str(path.with_suffix(".png")))
+
+    def _show_progress(self) -> None:
+        if not (steps := list(self._steps)):
+            self.message.setText("Connecting…")
+            return
+        now = steps[-1]
+        is_waiting = bool(now.instruction) and not self._confirmed.is_set()
+        done = [f"✓ {step.title}" for step in steps[:-1]]
+        self.steps.setText("\n".join([*done, f"Step {now.number} of {now.total}: {now.title}"]))
+        self.steps.show()
+        self.message.setText(now.instruction if is_waiting else "Measuring…")
+        self.go.setText("Cables are in place: transmit")
+        self.go.setEnabled(is_waiting)
+
+    def _finish(self, result: tuple[Profile, Path, QImage] | None) -> None:
+        self.go.setText("Calibrate again" if result else "Try again")
+        self.go.setEnabled(True)
+        self.message.setText("Nothing was stored.")
+        if result:
+            self.profile, path, image = result
+            self.steps.hide()
+            self.message.setText(f"Runs on this board now use {path}")
+            self.figure.show_image(image)
+            if (parent := self.parentWidget()) is not None:
+                self.resize(QSize(920, 660).boundedTo(parent.size() * 0.95))
+                self.move(parent.frameGeometry().center() - self.rect().center())
+
+
+class DoctorDialog(_TaskDialog):
+    def __init__(
+        self, parent: QWidget, session: Session, settings: Callable[[], Settings | None]
+    ) -> None:
+        super().__init__(parent, session, settings)
+        self.setWindowTitle("Check the installation and the radio")
+        self.findings: list[Finding] = []
+        self.lamps: list[Lamp] = []
+        self.message.setText(
+            "This checks the libraries, and then the radio in the form. A board briefly "
+            "transmits, so fit its attenuators first."
+        )
+        self.go = button("Run the checks", self._go)
+        self.go.setObjectName("start")
+        self.save_button = button("Save report…", self._save, "It names the board and its address")
+        self.save_button.setEnabled(False)
+        self._area, self._grid = QScrollArea(), QGridLayout()
+        self._area.setWidgetResizable(True)
+        buttons = row(self.save_button, None, self.go, self.close_button)
+        parts = (self.message, self._area, self.problem, buttons)
+        self.setLayout(column(*parts, grow=self._area, margin=12))
+        self.resize(760, 500)
+
+    def _go(self) -> None:
+        findings: list[Finding] = []
+
+        def check(settings: Settings, control: Control) -> bool:
+            for finding in diagnose(settings, control=control):
+                findings.append(finding)
+                if control.stopped:
+                    raise InterruptedError("stopped by the user")
+            return True
+
+        if settings := self._perform("doctor", check):
+            self._session.is_task_silent = settings.radio == "emulated"
+            self.findings, self.lamps, self._grid = findings, [], QGridLayout()
+            self._grid.setColumnStretch(2, 1)
+            self._grid.setHorizontalSpacing(14)
+            self._area.setWidget(panel(column(self._grid, None, margin=8)))
+            self.go.setEnabled(False)
+
+    def _show_progress(self) -> None:
+        top = Qt.AlignmentFlag.AlignTop
+        for finding in self.findings[len(self.lamps) :]:
+            lamp, line = Lamp(finding.status), len(self.lamps)
+            lamp.light(_TONES[finding.status])
+            self.lamps.append(lamp)
+            cells = (lamp, label(finding.name), label(finding.detail, wrap=True))
+            for index, cell in enumerate(cells):
+                cell.setAlignment(top)
+                self._grid.addWidget(cell, line, index)
+
+    def _finish(self, result: Any) -> None:
+        self.go.setEnabled(True)
+        self.save_button.setEnabled(bool(self.findings))
+
+    def _save(self) -> None:
+        text = report_text(self.findings)
+
+        def write(path: Path) -> None:
+            self._session.work("files", lambda: write_atomically(path, text))
+
+        choose_file(self, "Save the report", ["Text (*.txt)"], write, save_as="doctor")

@@ -1,0 +1,342 @@
+"""The live views. A picture is worked out off the window's thread, and only one is ever in hand."""
+
+import html
+import math
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+from PyQt5.QtCore import QRectF, QSize
+from PyQt5.QtGui import QFont, QResizeEvent
+from PyQt5.QtWidgets import QGraphicsItem, QGraphicsTextItem, QWidget
+
+from gui._plots import DASHES, SteadyRange, new_plot, pg, styles
+from gui._session import Session
+from gui._widgets import column
+from testbed.settings import Settings
+from testbed.views import Picture, Viewer
+
+_WATERFALL_DB = (0, 20)
+_GLYPHS = {"o": "●", "s": "■", "t1": "▲", "d": "◆", "+": "✚", "x": "✖", "star": "★", "h": "⬢"}
+_STROKES = ("──", "╌╌", "┈┈", "─·")
+_SMALL_PT = 8
+
+
+class Plot:
+    """A small plot of several series, with their key in its title."""
+
+    def __init__(self, title: str, x_label: str, y_label: str, least_span: float = 1) -> None:
+        self.item, self._title = new_plot("", ""), title
+        self.series: list[Any] = []
+        self._names: Sequence[str] | None = None
+        self._least_span = least_span
+        self._y_range, self._x_limits = SteadyRange(least_span), (0.0, 0.0)
+        font = QFont()
+        font.setPointSize(_SMALL_PT)
+        for side in ("bottom", "left"):
+            self.item.getAxis(side).setStyle(tickFont=font, maxTickLevel=0, tickLength=3)
+            self.item.getAxis(side).setTickDensity(1.3)
+        self.name_axes(x_label, y_label)
+        self.item.setMouseEnabled(False, False)
+        # Not pyqtgraph's own title, which would widen its plot past the edge of the dock.
+        self.heading = QGraphicsTextItem(title, self.item)
+        self.heading.setFont(font)
+        self.heading.setPos(12, -3)
+        self.heading.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+        self.item.layout.setContentsMargins(0, self.heading.boundingRect().height(), 8, 0)
+
+    def name_axes(self, x_label: str, y_label: str) -> None:
+        for side, text in (("bottom", x_label), ("left", y_label)):
+            if (axis := self.item.getAxis(side)).labelText != html.escape(text):
+                axis.setLabel(html.escape(text), **{"font-size": f"{_SMALL_PT}pt"})
+
+    def set_x(self, low: float, high: float, padding: float = 0) -> None:
+        if (low, high) != self._x_limits:
+            self._x_limits = low, high
+            self.item.setXRange(low, high, padding=padding)
+
+    def fit_y(self, values: Any) -> None:
+        if self._y_range.fit(values):
+            self.item.setYRange(*self._y_range.limits or (), padding=0)
+
+    def draw(self, x: Any, rows: Any, names: Sequence[str] = (), *, dots: bool = False) -> None:
+        """``rows`` is ``(n_series, n)``. Dashes or symbols tell the series apart."""
+        if names != self._names or len(rows) != len(self.series):
+            self._make_series(len(rows), names, dots)
+        for series, y in zip(self.series, rows, strict=True):
+            series.setData(x=x, y=y)
+
+    def clear(self) -> None:
+        for series in self.series:
+            series.setData(x=np.empty(0), y=np.empty(0))
+
+    def reset(self) -> None:
+        self._y_range = SteadyRange(self._least_span)
+        self.clear()
+
+    def _make_series(self, count: int, names: Sequence[str], dots: bool) -> None:
+        for series in self.series:
+            self.item.removeItem(series)
+        self.series, self._names, keys = [], names, []
+        for index, (colour, symbol) in enumerate(styles(count)):
+            is_hollow = index >= len(_GLYPHS)
+            if dots:
+                ink = (
+                    {"pen": colour, "brush": None} if is_hollow else {"pen": None, "brush": colour}
+                )
+                series = pg.ScatterPlotItem(symbol=symbol, size=6, **ink)
+            else:
+                pen = pg.mkPen(colour, style=DASHES[index % len(DASHES)])
+                series = pg.PlotCurveItem(pen=pen, skipFiniteCheck=True)
+            self.item.addItem(series, ignoreBounds=True)
+            self.series.append(series)
+            if index < len(names):
+                glyph = _GLYPHS[symbol] if dots else _STROKES[index % len(_STROKES)]
+                keys.append(f'<span style="color: {colour}">{glyph}</span>{names[index]}')
+        self.heading.setHtml(" &nbsp;".join(filter(None, [self._title, *keys])))
+
+
+class View(QWidget):
+    """Its plots stand side by side or above each other, as suits its shape."""
+
+    title = ""
+
+    def __init__(self, *plots: Plot) -> None:
+        super().__init__()
+        self.plots, self.canvas = plots, pg.GraphicsLayoutWidget()
+        self.canvas.ci.setContentsMargins(2, 2, 6, 2)
+        self.canvas.ci.setSpacing(6)
+        self.picture: Picture | None = None
+        self._is_wide: bool | None = None
+        self.setLayout(column(self.canvas))
+        self.setMinimumSize(170, 170)
+
+    @property
+    def is_in_sight(self) -> bool:
+        """Not closed, and not behind another tab."""
+        return not self.canvas.viewport().visibleRegion().isEmpty()
+
+    def sizeHint(self) -> QSize:
+        return QSize(320, 240)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        is_wide = self.width() > 1.25 * self.height()
+        if is_wide != self._is_wide:
+            self._is_wide = is_wide
+            self.canvas.clear()
+            for index, plot in enumerate(self.plots):
+                self.canvas.addItem(plot.item, *((0, index) if is_wide else (index, 0)))
+
+    def reset(self) -> None:
+        self.picture = None
+        for plot in self.plots:
+            plot.reset()
+
+    def draw(self, picture: Picture) -> None:
+        raise NotImplementedError
+
+
+def _numbered(prefix: str, count: int) -> list[str]:
+    """One series needs no key."""
+    return [f"{prefix}{index + 1}" for index in range(count)] if count > 1 else []
+
+
+def _fit_time(plots: Sequence[Plot], times_s: Any) -> None:
+    low, high = float(times_s[0]), float(times_s[-1])
+    if high <= 0:  # A live view ends now, and widens in steps.
+        low, high = -(3 ** math.ceil(math.log(max(-low, 3), 3))), 0
+    elif high == low:
+        low, high = max(low - 0.5, 0), high + 0.5
+    for plot in plots:
+        plot.set_x(low, high, padding=0.04)
+
+
+class SpectrumView(View):
+    title = "Spectrum"
+
+    def __init__(self) -> None:
+        self.spectrum = Plot("", "Offset from the LO (kHz)", "Density (dBFS/Hz)", 10)
+        self.waterfall = Plot("Waterfall, 0 to 20 dB over median", "Time (ms)", "Offset (kHz)")
+        self.image = pg.ImageItem(levels=_WATERFALL_DB)
+        self.image.setLookupTable(pg.colormap.get("viridis").getLookupTable(nPts=256))
+        self.waterfall.item.addItem(self.image, ignoreBounds=True)
+        self._frame: object = None
+        self._marks: list[Any] = []
+        super().__init__(self.spectrum, self.waterfall)
+
+    def reset(self) -> None:
+        super().reset()
+        self.image.clear()
+
+    def draw(self, picture: Picture) -> None:
+        spectra = picture.spectra
+        khz, (n_rx, _, n_columns) = spectra.frequencies_hz / 1e3, spectra.waterfall_db.shape
+        self.spectrum.draw(khz, spectra.density_db, _numbered("RX", n_rx))
+        self.spectrum.set_x(khz[0], -khz[0], padding=0.04)
+        self.spectrum.fit_y(spectra.density_db)
+        stacked = spectra.waterfall_db[::-1].reshape(-1, n_columns)
+        self.image.setImage(stacked, levels=_WATERFALL_DB)
+        frame = n_rx, spectra.reach_hz / 1e3, spectra.duration_s * 1e3
+        if frame != self._frame:
+            self._frame = frame
+            self._label_bands(*frame)
+
+    def _label_bands(self, n_rx: int, reach_khz: float, duration_ms: float) -> None:
+        """The antennas are bands of one image, the first on top."""
+        item = self.waterfall.item
+        self.image.setRect(QRectF(0, 0, duration_ms, n_rx))
+        item.setRange(xRange=(0, duration_ms), yRange=(0, n_rx), padding=0)
+        shares = (-0.5, 0.5) if n_rx < 3 else (0,)
+        ticks = [(band + (1 + s) / 2, f"{s * reach_khz:g}") for band in range(n_rx) for s in shares]
+        item.getAxis("left").setTicks([ticks])
+        for mark in self._marks:
+            item.removeItem(mark)
+        self._marks = [pg.InfiniteLine(band, angle=0, pen="w") for band in range(1, n_rx)]
+        for band in range(n_rx):
+            name = f'<span style="color: white; font-size: {_SMALL_PT}pt">RX{band + 1}</span>'
+            self._marks.append(pg.TextItem(html=name, anchor=(0, 0.15)))
+            self._marks[-1].setPos(0, n_rx - band)
+        for mark in self._marks:
+            item.addItem(mark, ignoreBounds=True)
+
+
+class BinsView(View):
+    title = "Dechirped bins"
+
+    def __init__(self) -> None:
+        self.before = Plot("Before combining", "Bin", "Over noise (dB)")
+        self.after = Plot("After combining", "Bin", "Over noise (dB)")
+        self._top_db = 0.0
+        super().__init__(self.before, self.after)
+
+    def reset(self) -> None:
+        super().reset()
+        self._top_db = 0.0
+
+    def draw(self, picture: Picture) -> None:
+        if (bins := picture.bins) is None:
+            self.before.clear()
+            self.after.clear()
+            return
+        # One scale for both, so that the gain of combining can be seen.
+        top_db = 10 * math.ceil(max(bins.after_db.max(), bins.before_db.max(), 20) / 10)
+        if not self._top_db - 30 < top_db <= self._top_db:
+            self._top_db = top_db
+            for plot in self.plots:
+                plot.item.setYRange(0, top_db, padding=0.02)
+        for plot, rows, name in (
+            (self.before, bins.before_db, "RX"),
+            (self.after, bins.after_db, "s"),
+        ):
+            plot.draw(bins.positions, np.maximum(rows, 0), _numbered(name, len(rows)))
+            plot.set_x(0, float(bins.positions[-1]), padding=0.02)
+
+
+class ChannelView(View):
+    title = "Channel"
+
+    def __init__(self) -> None:
+        self.magnitude = Plot("TX→RX", "Time (s)", "Magnitude (dBFS)", 10)
+        self.phase = Plot("", "Time (s)", "Phase (°)")
+        self.phase.item.setYRange(-180, 180, padding=0.05)
+        self.phase.item.getAxis("left").setTicks([[(n, str(n)) for n in range(-180, 181, 90)]])
+        super().__init__(self.magnitude, self.phase)
+
+    def draw(self, picture: Picture) -> None:
+        if (traces := picture.traces) is None:
+            return
+        n_rx, n_tx, n = traces.gains_db.shape
+        names = [f"{tx + 1}→{rx + 1}" for rx in range(n_rx) for tx in range(n_tx)]
+        self.magnitude.draw(traces.times_s, traces.gains_db.reshape(-1, n), names[:4], dots=True)
+        self.phase.draw(traces.times_s, traces.phases_deg.reshape(-1, n), names[4:8], dots=True)
+        self.phase.name_axes("Time (s)", "Phase from 1→1 (°)" if len(names) > 1 else "Phase (°)")
+        self.magnitude.fit_y(traces.gains_db)
+        _fit_time(self.plots, traces.times_s)
+
+
+class SyncView(View):
+    title = "Sync and SNR"
+
+    def __init__(self) -> None:
+        self.carrier = Plot("Carrier offset", "Time (s)", "Hz", 10)
+        self.timing = Plot("Timing", "Time (s)", "samples", 1)
+        self.snr = Plot("SNR", "Time (s)", "dB", 5)
+        super().__init__(self.carrier, self.timing, self.snr)
+
+    def draw(self, picture: Picture) -> None:
+        if (traces := picture.traces) is None:
+            return
+        self.timing.name_axes("Time (s)", traces.timing_unit)
+        for plot, y in zip(self.plots, (traces.cfo_hz, traces.timing, traces.snr_db), strict=True):
+            plot.draw(traces.times_s, [y], dots=True)
+            plot.fit_y(y)
+        _fit_time(self.plots, traces.times_s)
+
+
+class PeakView(View):
+    title = "Combined peak"
+
+    def __init__(self) -> None:
+        self.plane = Plot("Each symbol of a frame; ideally 1", "In phase", "Quadrature")
+        self.plane.item.setAspectLocked(True)
+        self.plane.item.setRange(xRange=(-2, 2), yRange=(-2, 2), padding=0)
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 49))
+        guides = [pg.PlotCurveItem(circle.real, circle.imag, pen="#c4cad1", antialias=True)]
+        guides += [pg.InfiniteLine(0, angle=angle, pen="#c4cad1") for angle in (0, 90)]
+        for guide in guides:
+            self.plane.item.addItem(guide, ignoreBounds=True)
+        super().__init__(self.plane)
+
+    def draw(self, picture: Picture) -> None:
+        if picture.bins is None:
+            self.plane.clear()
+        else:
+            self.plane.draw(picture.bins.peaks.real, [picture.bins.peaks.imag], dots=True)
+
+
+class Live:
+    """Feeds the views that can be seen. One that comes into sight catches up."""
+
+    def __init__(self, session: Session) -> None:
+        self.views = SpectrumView(), BinsView(), ChannelView(), SyncView(), PeakView()
+        self.picture: Picture | None = None
+        self._session = session
+        self._run: Settings | None = None
+        self._viewer: Viewer | None = None
+        self._job: Future[Picture] | None = None
+        session.ticked.connect(self._tick)
+
+    def show(self, picture: Picture) -> None:
+        """A still, in place of whatever is left of the last run."""
+        self._reset(None)
+        self._run = self._session.capture and self._session.capture[1]
+        self.picture = picture
+
+    def _reset(self, viewer: Viewer | None) -> None:
+        self._viewer, self.picture = viewer, None
+        for view in self.views:
+            view.reset()
+
+    def _tick(self) -> None:
+        if self._session.capture and (not self._job or self._job.done()):
+            capture, settings = self._session.capture
+            if settings is not self._run:
+                self._run = settings
+                self._reset(Viewer(settings))
+            if (viewer := self._viewer) and viewer.has_more(capture):
+                self._job = self._session.work(
+                    "views",
+                    lambda: viewer.step(capture, time.monotonic()),
+                    lambda picture: self._take(viewer, picture),
+                )
+        for view in self.views:
+            is_stale = view.picture is not self.picture
+            if self.picture and is_stale and view.is_in_sight:
+                view.picture = self.picture
+                view.draw(self.picture)
+
+    def _take(self, viewer: Viewer, picture: Picture) -> None:
+        if viewer is self._viewer:
+            self.picture = picture

@@ -1,0 +1,218 @@
+"""The runs on the plot, the table of their points, the progress and the queue."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from PyQt5.QtCore import QObject, pyqtSignal
+from PyQt5.QtWidgets import QListWidget, QProgressBar, QWidget
+
+from gui._form import Choice
+from gui._monitor import Monitor
+from gui._session import Session
+from gui._widgets import COLOURS, Table, button, column, label, panel, row, tip
+from testbed.charts import short_names
+from testbed.controller import Status
+from testbed.results import Point
+from testbed.runs import Run
+from testbed.wording import conditions, point_cells, point_remarks
+
+_MONITOR = Path("monitor")
+_FIRST_COLUMNS = ("SNR dB", "Detector", "BER", "95% interval", "PER", "Coded BER", "Verdict")
+_SPARE_COLUMNS = ("Conditional", "FER", "SER", "Errors", "Lost", "Frames", "Model", "95% interval")
+_PLAIN_COLUMNS = ["SNR dB", "BER", "95% interval", "Verdict", "Model", "Frames"]
+_VERDICT_COLOURS = {
+    "agrees": COLOURS["good"],
+    "worse": COLOURS["bad"],
+    "better": COLOURS["warning"],
+}
+
+
+def duration_text(seconds: float) -> str:
+    minutes = round(seconds / 60)
+    if seconds < 90:
+        return f"{max(round(seconds), 1)} s"
+    return f"{minutes} min" if minutes < 90 else f"{minutes // 60} h {minutes % 60} min"
+
+
+class Overlay(QObject):
+    """The runs on the plot, by folder: those measured here, and those ticked in the browser."""
+
+    changed = pyqtSignal()
+    added = pyqtSignal(object)
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.runs: dict[Path, Run] = {}
+        self.names: list[str] = []
+        self.live: Path | None = None
+        self._started: object = None
+        self._earlier: tuple[Point, ...] = ()
+        session.began.connect(self._begin)
+        session.changed.connect(self._follow)
+
+    def add(self, run: Run) -> None:
+        if run.folder != self.live:
+            self.runs[run.folder] = run
+            self._rename()
+            self.added.emit(run.folder)
+
+    def remove(self, *folders: Path) -> None:
+        """The run that is being measured stays."""
+        self.runs = {k: run for k, run in self.runs.items() if k == self.live or k not in folders}
+        self._rename()
+
+    def _rename(self) -> None:
+        runs = list(self.runs.values())
+        self.names = [
+            f"{name} (monitor)" if run.folder == _MONITOR and "(monitor)" not in name else name
+            for run, name in zip(runs, short_names(runs), strict=True)
+        ]
+        self.changed.emit()
+
+    def _begin(self, status: Status) -> None:
+        if status.activity in ("sweep", "monitor") and _MONITOR in self.runs:
+            self.remove(_MONITOR)
+
+    def _follow(self, status: Status) -> None:
+        if status.activity not in ("sweep", "monitor") or not (started := status.started):
+            return
+        if started is not self._started:
+            self._started, settings = started, started.settings
+            folder = Path(settings.out or "").resolve() if status.activity == "sweep" else _MONITOR
+            # A resumed run tells of its earlier points only as it passes them.
+            self._earlier = self.runs[folder].points if folder in self.runs else ()
+            self.add(Run(folder=folder, settings=settings, radio=asdict(started.identity)))
+            self.live = folder
+        if self.live is None:
+            return
+        run = self.runs[self.live]
+        points = {(p.snr_set_db, p.detector): p for p in (*self._earlier, *status.points)}
+        state = status.finished.outcome if status.finished else run.state
+        self.runs[self.live] = now = replace(run, points=tuple(points.values()), state=state)
+        if status.state == "idle":
+            self.live = None
+        if (now.points, now.state) != (run.points, run.state):
+            self.changed.emit()
+
+
+class Results(QWidget):
+    def __init__(self, session: Session, overlay: Overlay) -> None:
+        super().__init__()
+        self._session, self._overlay = session, overlay
+        self._listed: list[tuple[Path, str]] = []
+        self.monitor = Monitor(session)
+        self.monitor.hide()
+        self.which = Choice((), editable=False)
+        self.which.setToolTip(tip("The run whose points are in the table"))
+        self.which.currentIndexChanged.connect(lambda: self._fill())
+        self.clear_button = button(
+            "Clear plot",
+            lambda: overlay.remove(*overlay.runs),
+            "Take the finished runs off the plot. They stay under Runs (Ctrl+L)",
+        )
+        self.table, self.remarks = Table(), label(role="quiet", wrap=True)
+        self.table.spare = _SPARE_COLUMNS
+        self.rest = label(wrap=True)
+        self.table.fitted.connect(self._tell_the_rest)
+        if selection := self.table.selectionModel():
+            selection.currentRowChanged.connect(lambda: self._tell_the_rest())
+        self.progress = QProgressBar()
+        self.progress.setRange(0, 1000)
+        self.progress.hide()
+        self.queue = QListWidget()
+        self.queue.setFixedHeight(3 * self.fontMetrics().height() + 12)
+        self.remove_button = button("Remove", self._dequeue, "Take a run out of the queue")
+        beside = column(label("Queue", "heading"), self.remove_button)
+        self._queue_panel = panel(row(self.queue, beside, grow=self.queue))
+        self._queue_panel.hide()
+        chooser = row(self.which, self.clear_button, grow=self.which)
+        below = (self.rest, self.remarks, self.progress, self._queue_panel)
+        self.setLayout(column(self.monitor, chooser, self.table, *below, grow=self.table, margin=4))
+        overlay.changed.connect(self._list_runs)
+        overlay.added.connect(
+            lambda folder: self.which.setCurrentIndex([*overlay.runs].index(folder))
+        )
+        session.changed.connect(self._show_progress)
+        session.queue_changed.connect(self._list_queue)
+        self._list_runs()
+
+    @property
+    def run(self) -> Run | None:
+        index = self.which.currentIndex()
+        return self._overlay.runs.get(self._listed[index][0]) if index >= 0 else None
+
+    def _list_runs(self) -> None:
+        listed = list(zip(self._overlay.runs, self._overlay.names, strict=True))
+        if listed != self._listed:
+            shown = self.run
+            self._listed, folders = listed, list(self._overlay.runs)
+            self.which.blockSignals(True)
+            self.which.clear()
+            self.which.addItems(self._overlay.names)
+            self.which.setCurrentIndex(folders.index(shown.folder) if shown else len(folders) - 1)
+            self.which.blockSignals(False)
+        self.which.setEnabled(bool(listed))
+        self.clear_button.setEnabled(bool(listed))
+        self._fill()
+
+    def _fill(self) -> None:
+        if (run := self.run) is None:
+            self.table.fill(_PLAIN_COLUMNS, [])
+            self.remarks.setText("Press Start (F5) to measure, or tick a stored run under Runs.")
+            self.remarks.show()
+            return
+        rows = []
+        for point in sorted(run.points, key=lambda point: point.snr_set_db):
+            cells = point_cells(point)
+            if point.stop_reason == "unfinished":
+                cells["Verdict"] = "unfinished"
+            elif point.stop_reason:
+                cells["_colour Verdict"] = _VERDICT_COLOURS.get(point.verdict, "")
+            if len(run.settings.detector) == 1:
+                del cells["Detector"]
+            told = [f"{name}: {text}" for name, text in cells.items() if name[0] != "_"]
+            remarks = point_remarks(point)
+            rows.append(cells | {"_tip": "\n".join(told + remarks), "_remarks": ", ".join(remarks)})
+        names = dict.fromkeys([*_FIRST_COLUMNS, "Model", *(rows[0] if rows else ())])
+        headings = [name for name in names if rows and name in rows[0] and name[0] != "_"]
+        self.table.fill(headings or _PLAIN_COLUMNS, rows)
+        self.remarks.setText(", ".join(conditions(run.settings, run.radio.get("model"))))
+        self.remarks.setVisible(run.folder != _MONITOR)
+
+    def _tell_the_rest(self) -> None:
+        """What the marked row, or else the last, has no room for."""
+        text = ""
+        if self.table.rows:
+            cells = self.table.rows[self.table.currentIndex().row()]
+            parts = [
+                *(f"{name}\xa0{cells[name]}" for name in self.table.left_out),
+                cells["_remarks"],
+            ]
+            if rest := ", ".join(filter(None, parts)):
+                text = f"At {cells['SNR dB']} dB: {rest}"
+        self.rest.setText(text)
+
+    def _show_progress(self, status: Status) -> None:
+        self.progress.setVisible(status.activity == "sweep" and status.state != "idle")
+        progress = status.progress
+        share = progress.share_done if progress else 0
+        if status.finished and status.finished.outcome == "completed":
+            share, left = 1, ""
+        elif progress and progress.seconds_left is not None and not status.finished:
+            left = f", about {duration_text(progress.seconds_left)} left"
+        else:
+            left = ""
+        self.progress.setValue(round(1000 * share))
+        self.progress.setFormat(f"%p%{left}")
+
+    def _list_queue(self) -> None:
+        self.queue.clear()
+        for settings in self._session.queue:
+            parts = conditions(settings)
+            self.queue.addItem(", ".join([parts[2], parts[0], *parts[3:]]))
+        self.queue.scrollToBottom()
+        self._queue_panel.setVisible(bool(self._session.queue))
+
+    def _dequeue(self) -> None:
+        """The one that is marked, or else the last."""
+        self._session.dequeue(self.queue.currentRow())

@@ -1,0 +1,225 @@
+"""Joins the window to the controller. Other threads leave news here, and a timer collects it."""
+
+import itertools
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from PyQt5.QtCore import QObject, Qt, QTimer, pyqtSignal
+
+from drivers.radio import RadioError
+from testbed import events
+from testbed.controller import BusyError, Controller, SettingsChanged, Status, Update
+from testbed.results import Point
+from testbed.settings import Settings, parse_settings
+
+_T = TypeVar("_T")
+_TICK_MS = 40
+_LANES = ("rf off", "views", "theory", "files")
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{error.strerror}. Check the path, its permissions and the free space"
+    return str(error)
+
+
+@dataclass
+class _News:
+    """Newer news replaces older, so nothing piles up behind a slow window."""
+
+    statuses: dict[int, Status] = field(default_factory=dict)
+    notices: dict[str, None] = field(default_factory=dict)
+    settings: Settings | None = None
+
+
+class Session(QObject):
+    """Its signals are sent on the window's thread.
+
+    Attributes:
+        status: The last that ``changed`` told of.
+        capture: The latest, with the settings of its run.
+        running_points: The latest point of each detector.
+        seen_s: When a frame was last ``found`` or ``lost``, and a capture ``clipped`` or
+            ``spoiled``.
+        queue: The sweeps that wait.
+        is_task_silent: A calibration or a check holds the bench, but is not transmitting.
+    """
+
+    began = pyqtSignal(Status)
+    changed = pyqtSignal(Status)
+    ended = pyqtSignal(Status)
+    settings_changed = pyqtSignal(object)
+    queue_changed = pyqtSignal()
+    said = pyqtSignal(str, bool)
+    hinted = pyqtSignal(str)
+    ticked = pyqtSignal()
+
+    def __init__(self, controller: Controller, parent: QObject) -> None:
+        super().__init__(parent)
+        self.controller, self.status = controller, Status()
+        self.capture: tuple[events.CaptureRead, Settings] | None = None
+        self.running_points: dict[str, Point] = {}
+        self.seen_s: dict[str, float] = {}
+        self.queue: list[Settings] = []
+        self.is_task_silent = self.is_stopping = False
+        self._own_number: int | None = None
+        self._news, self._lock = _News(), threading.Lock()
+        self._lanes = {name: ThreadPoolExecutor(1, name) for name in _LANES}
+        self._waiting: list[tuple[Future[Any], Callable[[Any], object]]] = []
+        self._unsubscribe = controller.subscribe(self._hear)
+        with self._lock:
+            self._news.statuses.setdefault(controller.status.number, controller.status)
+        self._timer = QTimer(self)
+        self._timer.setTimerType(Qt.TimerType.PreciseTimer)
+        self._timer.timeout.connect(self._tick)
+        self._timer.start(_TICK_MS)
+
+    @property
+    def is_busy(self) -> bool:
+        return self.controller.status.state != "idle"
+
+    @property
+    def is_transmitting(self) -> bool:
+        """Tasks do not report their transmitter, so it counts as on for as long as they run."""
+        status = self.status
+        in_task = status.activity in ("calibrate", "doctor") and status.state != "idle"
+        return status.transmitting or (in_task and not self.is_task_silent)
+
+    def work(
+        self, lane: str, job: Callable[[], _T], then: Callable[[_T], object] = lambda _: None
+    ) -> Future[_T]:
+        """Do ``job`` off the window's thread, and ``then`` on it. Bad input becomes a message."""
+        future = self._lanes[lane].submit(job)
+        self._waiting.append((future, then))
+        return future
+
+    def attempt(self, command: Callable[[], object]) -> bool:
+        """Give the controller a command. If it is refused, say why."""
+        try:
+            command()
+        except (ValueError, OSError) as error:
+            self.said.emit(explain(error), True)
+            return False
+        return True
+
+    def start(self, settings: Settings) -> None:
+        self.attempt(lambda: self._sweep(settings))
+
+    def resume_run(self, folder: Path) -> None:
+        if self.attempt(lambda: self.controller.resume_run(folder)):
+            self._own_number = self.controller.status.number
+
+    def enqueue(self, settings: Settings) -> None:
+        self.queue.append(settings)
+        self.queue_changed.emit()
+
+    def dequeue(self, index: int) -> None:
+        del self.queue[index]
+        self.queue_changed.emit()
+
+    def start_queue(self) -> None:
+        if self.attempt(lambda: self._sweep(self.queue[0])):
+            self.dequeue(0)
+
+    def stop(self) -> None:
+        """Cut the burst short, and hold the queue."""
+        self._own_number, self.is_stopping = None, self.is_busy
+        self.controller.stop()
+        self.work("rf off", self.controller.silencer())
+
+    def close(self) -> None:
+        """An export that is being written is finished before the process ends."""
+        self._timer.stop()
+        self._unsubscribe()
+        for name, lane in self._lanes.items():
+            lane.shutdown(wait=False, cancel_futures=name in ("views", "theory"))
+
+    def _sweep(self, settings: Settings) -> None:
+        if self.is_busy:
+            raise BusyError("the bench is busy; stop it, or add this run to the queue")
+        if settings.out and _is_taken(folder := Path(settings.out).expanduser()):
+            numbered = (Path(f"{folder}-{count}") for count in itertools.count(2))
+            settings = parse_settings(settings, out=next(p for p in numbered if not p.exists()))
+            self.hinted.emit(f"{folder} is taken, so this run goes to {settings.out}")
+        self.controller.start(settings)
+        self._own_number = self.controller.status.number
+
+    def _hear(self, update: Update) -> None:
+        """On any thread, while the controller's status holds still."""
+        status = self.controller.status
+        with self._lock:
+            self._news.statuses[status.number] = status
+            match update:
+                case SettingsChanged(settings):
+                    is_own = threading.current_thread() is threading.main_thread()
+                    self._news.settings = None if is_own else settings
+                case events.Notice(text):
+                    self._news.notices[text] = None
+                case events.RunStarted():
+                    self.running_points, self.seen_s = {}, {}
+                case events.PointUpdated(point):
+                    self.running_points = self.running_points | {point.detector: point}
+                case events.CaptureRead() if status.started:
+                    self.capture = update, status.started.settings
+                case events.CaptureSpoiled():
+                    self.seen_s["spoiled"] = time.monotonic()
+                case events.BatchCounted(batch):
+                    names = {"found" if frame.found else "lost" for frame in batch.frames}
+                    names |= {"clipped"} if batch.clipped_samples else set()
+                    self.seen_s |= dict.fromkeys(names, time.monotonic())
+
+    def _tick(self) -> None:
+        with self._lock:
+            news, self._news = self._news, _News()
+        if news.settings:
+            self.settings_changed.emit(news.settings)
+        for status in news.statuses.values():
+            self._follow(status)
+        for text in news.notices:
+            self.said.emit(text, False)
+        for entry in [entry for entry in self._waiting if entry[0].done()]:
+            self._waiting.remove(entry)
+            self._deliver(*entry)
+        self.ticked.emit()
+
+    def _follow(self, status: Status) -> None:
+        before, self.status = self.status, status
+        if status is before:
+            return
+        is_new = status.number != before.number
+        if is_new:
+            self.began.emit(status)
+        self.changed.emit(status)
+        if status.state == "idle" and (is_new or before.state != "idle"):
+            self.is_stopping = self.is_task_silent = False
+            if status.error:
+                self.said.emit(status.error, True)
+            self.ended.emit(status)
+            is_complete = status.finished and status.finished.outcome == "completed"
+            if self.queue and is_complete and not status.error:
+                self._carry_on(status)
+
+    def _carry_on(self, status: Status) -> None:
+        """Only a sweep that was started here leads on to the queue."""
+        if status.number == self._own_number:
+            self.start_queue()
+
+    def _deliver(self, future: Future[Any], then: Callable[[Any], object]) -> None:
+        if future.cancelled():
+            return
+        try:
+            result = future.result()
+        except (ValueError, OSError, RadioError) as error:
+            self.said.emit(explain(error), True)
+        else:
+            then(result)
+
+
+def _is_taken(folder: Path) -> bool:
+    return folder.exists() and (not folder.is_dir() or any(folder.iterdir()))

@@ -1,0 +1,69 @@
+"""``testbed-gui``."""
+
+import importlib
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gui._remedies import missing_library
+from testbed.cli._common import guarded
+from testbed.cli._serve import make_server, server_options
+from testbed.settings import load_settings
+
+__all__ = ["main"]
+
+
+@click.command(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@guarded
+@click.argument("settings_file", metavar="[FILE.toml]", required=False, type=Path)
+@click.option(
+    "--root",
+    type=Path,
+    default="runs",
+    show_default=True,
+    metavar="FOLDER",
+    help="Where runs are stored and listed.",
+)
+@server_options
+@click.version_option(package_name="stbc-lora-testbed")
+def main(settings_file: Path | None, root: Path, **options: Any) -> None:
+    """Open the lab window, with FILE.toml or else with the last settings.
+
+    With --bind it also takes commands over ZMQ, and the options after that one apply.
+    """
+    given = load_settings(settings_file) if settings_file else None
+    unused = [
+        key for key, value in options.items() if value not in (None, ()) and value is not False
+    ]
+    if options["bind"] is None and unused:
+        raise ValueError(f"--{unused[0].replace('_', '-')} is for remote control; give --bind too")
+    try:
+        for name in ("PyQt5.QtWidgets", "pyqtgraph"):
+            importlib.import_module(name)
+    except ImportError as error:
+        raise ValueError(missing_library(error)) from None
+
+    from gui import _memory, _process
+    from gui._window import Window
+    from testbed.controller import Controller
+
+    app = _process.application()
+    memory = _memory.Memory.load(_memory.default_path())
+    controller = Controller(given, root.expanduser().resolve())
+    with ExitStack() as stack:
+        server = None
+        if options["bind"] is not None:
+            server = stack.enter_context(make_server(controller, **options))
+        stack.enter_context(closing(controller))  # First to end, so that subscribers hear of it.
+        # Only now, since a server lets its clients use the radio that it finds in the settings.
+        controller.set_settings(given or memory.settings)
+        window = Window(controller, memory)
+        if server:
+            window.remote.setText(f"Remote control at {server.endpoint}")
+            click.echo(f"Commands: {server.endpoint}\nEvents:   {server.events_endpoint}")
+        stack.enter_context(_process.responsive())
+        stack.enter_context(_process.caught(window, controller.close))
+        window.show()
+        app.exec()
