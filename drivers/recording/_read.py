@@ -14,6 +14,7 @@ from drivers.recording._files import ARCHIVE_ERRORS, Source, locate
 from dsp.arrays import IQ
 
 _PIECE_SAMPLES = 1 << 16
+_ARCHIVE_READ_BYTES = 1 << 13
 _MAX_CHANNELS = 64
 # No converter gives this; a file that is read in the wrong format does.
 _MAX_VALUE = 1e12
@@ -112,14 +113,23 @@ class Recording:
         """SigMF counts the samples of a split recording from the start of its first part."""
         return int(_number(self.fields.get("core:offset"), "core:offset") or 0)
 
-    def _blocks(self, file: IO[bytes], size: int) -> Iterator[bytes]:
+    def _blocks(self, file: IO[bytes], size: int) -> Iterator[bytearray]:
+        # A read that meets the end of a cut archive returns nothing, so there reads are short.
+        step = _ARCHIVE_READ_BYTES if self._source.member else size
+        block = bytearray()
         try:
-            while data := file.read(size):
-                yield data
+            while data := file.read(min(step, size - len(block))):
+                block += data
+                if len(block) == size:
+                    yield block
+                    block = bytearray()
         except ARCHIVE_ERRORS as error:
             self.problems.append(f"{self._source.path.name} is truncated or damaged ({error})")
+        yield block
 
-    def _parts(self, data: bytes, count: int) -> tuple[np.ndarray[Any, np.dtype[np.float32]], int]:
+    def _parts(
+        self, data: bytearray, count: int
+    ) -> tuple[np.ndarray[Any, np.dtype[np.float32]], int]:
         """I and Q values, and how many of them had to be replaced."""
         stored = np.frombuffer(data, self._part_type, count)
         if self._part_type.kind != "f":

@@ -93,7 +93,11 @@ def add_annotations(
         _annotation(start + recording._offset, count, {"core:generator": generator, **fields})
         for start, count, fields in annotations
     ]
-    meta["annotations"] = sorted(kept + added, key=lambda each: each.get("core:sample_start", 0))
+    if not all(isinstance(each.get("core:sample_start"), int) for each in kept):
+        raise ValueError(
+            f"an annotation in {recording.meta_path} has no core:sample_start; mend it"
+        )
+    meta["annotations"] = sorted(kept + added, key=lambda each: each["core:sample_start"])
     extensions = meta["global"].setdefault("core:extensions", [])
     if isinstance(extensions, list) and _EXTENSION not in extensions:
         extensions.append(_EXTENSION)

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import itertools
+import math
 import platform
 import time
 from dataclasses import asdict, replace
@@ -74,7 +75,7 @@ class Recorder:
             ) from None
         self._writer: BatchWriter | None = None
         self._points = {(each.snr_set_db, each.detector): each for each in run.points}
-        self._stored_s = self._drawn_s = time.monotonic()
+        self._stored_s, self._drawn_s = -math.inf, time.monotonic()
 
     @classmethod
     def create(cls, settings: Settings, root: Path) -> "Recorder":
