@@ -62,14 +62,16 @@ class Stalls:
         self.longest_s, self._last_s = max(self.longest_s, now_s - self._last_s), now_s
 
 
-def stop(window: Window) -> float:
-    """Until the window shows that the transmitter is off and the measuring is over."""
+def stop(window: Window) -> tuple[float, float]:
+    """Until the window shows the transmitter off, and until the last frames are counted."""
     start_s, session = time.perf_counter(), window.session
     window.bar.stop.click()
-    wait(60, lambda: session.status.finished and window.bar.lamps["transmitter"].tone == "off")
-    taken_s = time.perf_counter() - start_s
+    wait(60, lambda: window.bar.lamps["transmitter"].tone == "off")
+    silent_s = time.perf_counter() - start_s
+    wait(60, lambda: session.status.finished)
+    counted_s = time.perf_counter() - start_s
     wait(60, lambda: session.status.state == "idle")
-    return taken_s
+    return silent_s, counted_s
 
 
 def start(window: Window) -> None:
@@ -103,10 +105,12 @@ def measure(window: Window, radio: str, mode: str, seconds: float) -> bool:
         start(window)
         wait(0.17 * index)
         stops_s.append(stop(window))
+    silent_s, counted_s = np.max(stops_s, axis=0)
     print(
         f"{radio} {mode}, {seconds:.0f} s: {rate:.1f} redraws a second, longest stall "
-        f"{stalls.longest_s * 1e3:.0f} ms, slowest Stop {max(stops_s):.2f} s, "
-        f"{frame_rate:.0f} frames a second, load {psutil.getloadavg()[0]:.1f}"
+        f"{stalls.longest_s * 1e3:.0f} ms, slowest Stop {silent_s:.2f} s to silence and "
+        f"{counted_s:.2f} s to the last count, {frame_rate:.0f} frames a second, "
+        f"load {psutil.getloadavg()[0]:.1f}"
     )
     is_met = rate >= MIN_REDRAWS_A_SECOND and stalls.longest_s <= MAX_STALL_S
     if seconds >= 60:
@@ -114,7 +118,7 @@ def measure(window: Window, radio: str, mode: str, seconds: float) -> bool:
         print(f"Memory: {early:.1f} MB in the second tenth, {late:.1f} MB in the last")
         is_met &= late - early <= MAX_GROWTH_MB
     window.results.clear_button.click()
-    return bool(is_met and max(stops_s) <= MAX_STOP_S)
+    return bool(is_met and silent_s <= MAX_STOP_S)
 
 
 def main() -> int:

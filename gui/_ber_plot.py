@@ -165,7 +165,7 @@ class BerPlot(QWidget):
                 )
         lowest = [p.ber_high if p.is_upper_bound else p.ber for p in points]
         lowest.append(max(self.chart.lowest_ber if self.chart else 1e-3, _LOWEST_THEORY))
-        limits = (low, high), (math.floor(_log(min(lowest) / 3)), 0.05)
+        limits = (low, high), (math.floor(_log(min(lowest) / 3)) - 0.05, 0.05)
         if self._follows_data and limits != self._fitted:
             self._fitted = limits
             self.plot.setRange(xRange=limits[0], yRange=limits[1], padding=0)

@@ -5,7 +5,6 @@ from functools import lru_cache
 from pathlib import Path
 
 from PyQt5.QtCore import Qt, pyqtSignal
-from PyQt5.QtGui import QShowEvent
 from PyQt5.QtWidgets import QListWidget, QListWidgetItem, QWidget
 
 from gui._results import Overlay
@@ -74,9 +73,6 @@ class Browser(QWidget):
     def _current(self) -> Run | str | None:
         index = self.list.currentRow()
         return list(self._found.values())[index] if index >= 0 else None
-
-    def showEvent(self, event: QShowEvent | None) -> None:
-        self.refresh()
 
     def refresh(self) -> None:
         places = list(self._places)

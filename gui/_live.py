@@ -1,6 +1,5 @@
 """The live views. A picture is worked out off the window's thread, and only one is ever in hand."""
 
-import html
 import math
 import time
 from collections.abc import Sequence
@@ -9,93 +8,17 @@ from typing import Any
 
 import numpy as np
 from PyQt5.QtCore import QRectF, QSize
-from PyQt5.QtGui import QFont, QResizeEvent
-from PyQt5.QtWidgets import QGraphicsItem, QGraphicsTextItem, QWidget
+from PyQt5.QtGui import QResizeEvent
+from PyQt5.QtWidgets import QWidget
 
-from gui._plots import DASHES, SteadyRange, new_plot, pg, styles
+from gui._plots import pg
 from gui._session import Session
+from gui._small_plot import SMALL_PT, SmallPlot
 from gui._widgets import column
 from testbed.settings import Settings
 from testbed.views import Picture, Viewer
 
 _WATERFALL_DB = (0, 20)
-_GLYPHS = {"o": "●", "s": "■", "t1": "▲", "d": "◆", "+": "✚", "x": "✖", "star": "★", "h": "⬢"}
-_STROKES = ("──", "╌╌", "┈┈", "─·")
-_SMALL_PT = 8
-
-
-class Plot:
-    """A small plot of several series, with their key in its title."""
-
-    def __init__(self, title: str, x_label: str, y_label: str, least_span: float = 1) -> None:
-        self.item, self._title = new_plot("", ""), title
-        self.series: list[Any] = []
-        self._names: Sequence[str] | None = None
-        self._least_span = least_span
-        self._y_range, self._x_limits = SteadyRange(least_span), (0.0, 0.0)
-        font = QFont()
-        font.setPointSize(_SMALL_PT)
-        for side in ("bottom", "left"):
-            self.item.getAxis(side).setStyle(tickFont=font, maxTickLevel=0, tickLength=3)
-            self.item.getAxis(side).setTickDensity(1.3)
-        self.name_axes(x_label, y_label)
-        self.item.setMouseEnabled(False, False)
-        # Not pyqtgraph's own title, which would widen its plot past the edge of the dock.
-        self.heading = QGraphicsTextItem(title, self.item)
-        self.heading.setFont(font)
-        self.heading.setPos(12, -3)
-        self.heading.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
-        self.item.layout.setContentsMargins(0, self.heading.boundingRect().height(), 8, 0)
-
-    def name_axes(self, x_label: str, y_label: str) -> None:
-        for side, text in (("bottom", x_label), ("left", y_label)):
-            if (axis := self.item.getAxis(side)).labelText != html.escape(text):
-                axis.setLabel(html.escape(text), **{"font-size": f"{_SMALL_PT}pt"})
-
-    def set_x(self, low: float, high: float, padding: float = 0) -> None:
-        if (low, high) != self._x_limits:
-            self._x_limits = low, high
-            self.item.setXRange(low, high, padding=padding)
-
-    def fit_y(self, values: Any) -> None:
-        if self._y_range.fit(values):
-            self.item.setYRange(*self._y_range.limits or (), padding=0)
-
-    def draw(self, x: Any, rows: Any, names: Sequence[str] = (), *, dots: bool = False) -> None:
-        """``rows`` is ``(n_series, n)``. Dashes or symbols tell the series apart."""
-        if names != self._names or len(rows) != len(self.series):
-            self._make_series(len(rows), names, dots)
-        for series, y in zip(self.series, rows, strict=True):
-            series.setData(x=x, y=y)
-
-    def clear(self) -> None:
-        for series in self.series:
-            series.setData(x=np.empty(0), y=np.empty(0))
-
-    def reset(self) -> None:
-        self._y_range = SteadyRange(self._least_span)
-        self.clear()
-
-    def _make_series(self, count: int, names: Sequence[str], dots: bool) -> None:
-        for series in self.series:
-            self.item.removeItem(series)
-        self.series, self._names, keys = [], names, []
-        for index, (colour, symbol) in enumerate(styles(count)):
-            is_hollow = index >= len(_GLYPHS)
-            if dots:
-                ink = (
-                    {"pen": colour, "brush": None} if is_hollow else {"pen": None, "brush": colour}
-                )
-                series = pg.ScatterPlotItem(symbol=symbol, size=6, **ink)
-            else:
-                pen = pg.mkPen(colour, style=DASHES[index % len(DASHES)])
-                series = pg.PlotCurveItem(pen=pen, skipFiniteCheck=True)
-            self.item.addItem(series, ignoreBounds=True)
-            self.series.append(series)
-            if index < len(names):
-                glyph = _GLYPHS[symbol] if dots else _STROKES[index % len(_STROKES)]
-                keys.append(f'<span style="color: {colour}">{glyph}</span>{names[index]}')
-        self.heading.setHtml(" &nbsp;".join(filter(None, [self._title, *keys])))
 
 
 class View(QWidget):
@@ -103,7 +26,7 @@ class View(QWidget):
 
     title = ""
 
-    def __init__(self, *plots: Plot) -> None:
+    def __init__(self, *plots: SmallPlot) -> None:
         super().__init__()
         self.plots, self.canvas = plots, pg.GraphicsLayoutWidget()
         self.canvas.ci.setContentsMargins(2, 2, 6, 2)
@@ -128,6 +51,7 @@ class View(QWidget):
             self.canvas.clear()
             for index, plot in enumerate(self.plots):
                 self.canvas.addItem(plot.item, *((0, index) if is_wide else (index, 0)))
+            self.canvas.ci.setGeometry(QRectF(self.canvas.rect()))
 
     def reset(self) -> None:
         self.picture = None
@@ -143,10 +67,10 @@ def _numbered(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{index + 1}" for index in range(count)] if count > 1 else []
 
 
-def _fit_time(plots: Sequence[Plot], times_s: Any) -> None:
+def _fit_time(plots: Sequence[SmallPlot], times_s: Any) -> None:
     low, high = float(times_s[0]), float(times_s[-1])
     if high <= 0:  # A live view ends now, and widens in steps.
-        low, high = -(3 ** math.ceil(math.log(max(-low, 3), 3))), 0
+        low, high = -3 * 2 ** (math.ceil(2 * math.log2(max(-low / 3, 1))) / 2), 0
     elif high == low:
         low, high = max(low - 0.5, 0), high + 0.5
     for plot in plots:
@@ -157,10 +81,10 @@ class SpectrumView(View):
     title = "Spectrum"
 
     def __init__(self) -> None:
-        self.spectrum = Plot("", "Offset from the LO (kHz)", "Density (dBFS/Hz)", 10)
-        self.waterfall = Plot("Waterfall, 0 to 20 dB over median", "Time (ms)", "Offset (kHz)")
+        self.spectrum = SmallPlot("", "Offset from the LO (kHz)", "Density (dBFS/Hz)", 10)
+        self.waterfall = SmallPlot("Waterfall, 0 to 20 dB over median", "Time (ms)", "Offset (kHz)")
         self.image = pg.ImageItem(levels=_WATERFALL_DB)
-        self.image.setLookupTable(pg.colormap.get("viridis").getLookupTable(nPts=256))
+        self.image.setLookupTable(pg.colormap.get("viridis").getLookupTable(nPts=32))
         self.waterfall.item.addItem(self.image, ignoreBounds=True)
         self._frame: object = None
         self._marks: list[Any] = []
@@ -195,7 +119,7 @@ class SpectrumView(View):
             item.removeItem(mark)
         self._marks = [pg.InfiniteLine(band, angle=0, pen="w") for band in range(1, n_rx)]
         for band in range(n_rx):
-            name = f'<span style="color: white; font-size: {_SMALL_PT}pt">RX{band + 1}</span>'
+            name = f'<span style="color: white; font-size: {SMALL_PT}pt">RX{band + 1}</span>'
             self._marks.append(pg.TextItem(html=name, anchor=(0, 0.15)))
             self._marks[-1].setPos(0, n_rx - band)
         for mark in self._marks:
@@ -206,8 +130,8 @@ class BinsView(View):
     title = "Dechirped bins"
 
     def __init__(self) -> None:
-        self.before = Plot("Before combining", "Bin", "Over noise (dB)")
-        self.after = Plot("After combining", "Bin", "Over noise (dB)")
+        self.before = SmallPlot("Before combining", "Bin", "Over noise (dB)")
+        self.after = SmallPlot("After combining", "Bin", "Over noise (dB)")
         self._top_db = 0.0
         super().__init__(self.before, self.after)
 
@@ -238,8 +162,8 @@ class ChannelView(View):
     title = "Channel"
 
     def __init__(self) -> None:
-        self.magnitude = Plot("TX→RX", "Time (s)", "Magnitude (dBFS)", 10)
-        self.phase = Plot("", "Time (s)", "Phase (°)")
+        self.magnitude = SmallPlot("TX→RX", "Time (s)", "Magnitude (dBFS)", 10)
+        self.phase = SmallPlot("", "Time (s)", "Phase (°)")
         self.phase.item.setYRange(-180, 180, padding=0.05)
         self.phase.item.getAxis("left").setTicks([[(n, str(n)) for n in range(-180, 181, 90)]])
         super().__init__(self.magnitude, self.phase)
@@ -250,8 +174,10 @@ class ChannelView(View):
         n_rx, n_tx, n = traces.gains_db.shape
         names = [f"{tx + 1}→{rx + 1}" for rx in range(n_rx) for tx in range(n_tx)]
         self.magnitude.draw(traces.times_s, traces.gains_db.reshape(-1, n), names[:4], dots=True)
-        self.phase.draw(traces.times_s, traces.phases_deg.reshape(-1, n), names[4:8], dots=True)
-        self.phase.name_axes("Time (s)", "Phase from 1→1 (°)" if len(names) > 1 else "Phase (°)")
+        self.phase.title = "Against path 1→1" if 1 < len(names) <= 4 else ""
+        self.phase.draw(
+            traces.times_s, traces.phases_deg.reshape(-1, n), names[4:8], dots=True, first=4
+        )
         self.magnitude.fit_y(traces.gains_db)
         _fit_time(self.plots, traces.times_s)
 
@@ -260,9 +186,9 @@ class SyncView(View):
     title = "Sync and SNR"
 
     def __init__(self) -> None:
-        self.carrier = Plot("Carrier offset", "Time (s)", "Hz", 10)
-        self.timing = Plot("Timing", "Time (s)", "samples", 1)
-        self.snr = Plot("SNR", "Time (s)", "dB", 5)
+        self.carrier = SmallPlot("Carrier offset", "Time (s)", "Hz", 10)
+        self.timing = SmallPlot("Timing", "Time (s)", "samples", 1)
+        self.snr = SmallPlot("SNR", "Time (s)", "dB", 5)
         super().__init__(self.carrier, self.timing, self.snr)
 
     def draw(self, picture: Picture) -> None:
@@ -279,7 +205,7 @@ class PeakView(View):
     title = "Combined peak"
 
     def __init__(self) -> None:
-        self.plane = Plot("Each symbol of a frame; ideally 1", "In phase", "Quadrature")
+        self.plane = SmallPlot("Each symbol of a frame; ideally 1", "In phase", "Quadrature")
         self.plane.item.setAspectLocked(True)
         self.plane.item.setRange(xRange=(-2, 2), yRange=(-2, 2), padding=0)
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 49))
@@ -334,8 +260,10 @@ class Live:
         for view in self.views:
             is_stale = view.picture is not self.picture
             if self.picture and is_stale and view.is_in_sight:
-                view.picture = self.picture
+                is_first, view.picture = view.picture is None, self.picture
                 view.draw(self.picture)
+                if is_first:  # New axes are slow to draw, so the views start one by one.
+                    break
 
     def _take(self, viewer: Viewer, picture: Picture) -> None:
         if viewer is self._viewer:

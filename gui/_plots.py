@@ -17,6 +17,7 @@ from testbed.plotting import curve_styles
 
 __all__ = ["DASHES", "INK", "SteadyRange", "new_plot", "pg", "styles"]
 
+_PATIENCE = 50
 INK = "#22262b"
 DASHES = (
     Qt.PenStyle.SolidLine,
@@ -43,7 +44,7 @@ def new_plot(x_label: str, y_label: str) -> Any:
     for side, text in (("bottom", x_label), ("left", y_label)):
         axis = plot.getAxis(side)
         axis.enableAutoSIPrefix(False)
-        axis.setStyle(hideOverlappingLabels=False)
+        axis.setStyle(hideOverlappingLabels=side == "bottom")
         axis.setZValue(-1000)  # Its grid goes under the legend.
         axis.setLabel(html.escape(text))
         # Drawing an axis costs more than drawing the data.
@@ -59,6 +60,9 @@ class SteadyRange:
         self.limits: tuple[float, float] | None = None
         self._n_loose = 0
 
+    def loosen(self) -> None:
+        self._n_loose = _PATIENCE
+
     def fit(self, values: npt.NDArray[Any] | Sequence[float]) -> bool:
         """Whether ``limits`` changed."""
         low, high = float(np.min(values)), float(np.max(values))
@@ -66,7 +70,7 @@ class SteadyRange:
         if self.limits and self.limits[0] <= low and high <= self.limits[1]:
             is_loose = self.limits[1] - self.limits[0] > 3 * span
             self._n_loose = self._n_loose + 1 if is_loose else 0
-            if self._n_loose < 50:
+            if self._n_loose < _PATIENCE:
                 return False
         step, middle = 10 ** math.floor(math.log10(span / 2)), (low + high) / 2
         self.limits = (

@@ -1,6 +1,7 @@
 """Joins the window to the controller. Other threads leave news here, and a timer collects it."""
 
 import itertools
+import logging
 import threading
 import time
 from collections.abc import Callable
@@ -19,7 +20,9 @@ from testbed.settings import Settings, parse_settings
 
 _T = TypeVar("_T")
 _TICK_MS = 40
-_LANES = ("rf off", "views", "theory", "files")
+_LANES = ("views", "theory", "files")
+_SILENCE_AGAIN_S = 0.05
+_LOGGERS = ("drivers", "testbed")
 
 
 def explain(error: BaseException) -> str:
@@ -36,6 +39,17 @@ class _News:
     statuses: dict[int, Status] = field(default_factory=dict)
     notices: dict[str, None] = field(default_factory=dict)
     settings: Settings | None = None
+
+
+class _Warnings(logging.Handler):
+    """A driver only logs that it could not confirm silence, and the user must hear of that."""
+
+    def __init__(self, hear: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._hear = hear
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._hear(record.getMessage())
 
 
 class Session(QObject):
@@ -67,14 +81,18 @@ class Session(QObject):
         self.running_points: dict[str, Point] = {}
         self.seen_s: dict[str, float] = {}
         self.queue: list[Settings] = []
-        self.is_task_silent = self.is_stopping = False
+        self.is_task_silent = self.is_stopping = self.is_closed = False
         self._own_number: int | None = None
+        self._silenced_number = 0
         self._news, self._lock = _News(), threading.Lock()
         self._lanes = {name: ThreadPoolExecutor(1, name) for name in _LANES}
         self._waiting: list[tuple[Future[Any], Callable[[Any], object]]] = []
         self._unsubscribe = controller.subscribe(self._hear)
         with self._lock:
             self._news.statuses.setdefault(controller.status.number, controller.status)
+        self._warnings = _Warnings(self._hear_notice)
+        for name in _LOGGERS:
+            logging.getLogger(name).addHandler(self._warnings)
         self._timer = QTimer(self)
         self._timer.setTimerType(Qt.TimerType.PreciseTimer)
         self._timer.timeout.connect(self._tick)
@@ -88,6 +106,8 @@ class Session(QObject):
     def is_transmitting(self) -> bool:
         """Tasks do not report their transmitter, so it counts as on for as long as they run."""
         status = self.status
+        if status.number == self._silenced_number:
+            return False
         in_task = status.activity in ("calibrate", "doctor") and status.state != "idle"
         return status.transmitting or (in_task and not self.is_task_silent)
 
@@ -129,14 +149,27 @@ class Session(QObject):
 
     def stop(self) -> None:
         """Cut the burst short, and hold the queue."""
-        self._own_number, self.is_stopping = None, self.is_busy
-        self.controller.stop()
-        self.work("rf off", self.controller.silencer())
+        with self.controller.condition:
+            self._own_number, self.is_stopping = None, self.is_busy
+            number, silence = self.controller.status.number, self.controller.silencer()
+            self.controller.stop()
+
+        def job() -> None:
+            silence()
+            time.sleep(_SILENCE_AGAIN_S)  # A burst may have been on its way to the radio.
+            silence()
+            self._silenced_number = number
+
+        # A thread of its own, so that it waits behind nothing.
+        threading.Thread(target=job, name="rf off", daemon=True).start()
 
     def close(self) -> None:
         """An export that is being written is finished before the process ends."""
+        self.is_closed = True
         self._timer.stop()
         self._unsubscribe()
+        for name in _LOGGERS:
+            logging.getLogger(name).removeHandler(self._warnings)
         for name, lane in self._lanes.items():
             lane.shutdown(wait=False, cancel_futures=name in ("views", "theory"))
 
@@ -149,6 +182,10 @@ class Session(QObject):
             self.hinted.emit(f"{folder} is taken, so this run goes to {settings.out}")
         self.controller.start(settings)
         self._own_number = self.controller.status.number
+
+    def _hear_notice(self, text: str) -> None:
+        with self._lock:
+            self._news.notices[text] = None
 
     def _hear(self, update: Update) -> None:
         """On any thread, while the controller's status holds still."""
@@ -201,14 +238,10 @@ class Session(QObject):
             if status.error:
                 self.said.emit(status.error, True)
             self.ended.emit(status)
-            is_complete = status.finished and status.finished.outcome == "completed"
-            if self.queue and is_complete and not status.error:
-                self._carry_on(status)
-
-    def _carry_on(self, status: Status) -> None:
-        """Only a sweep that was started here leads on to the queue."""
-        if status.number == self._own_number:
-            self.start_queue()
+            is_complete = status.finished == events.RunFinished("completed") and not status.error
+            # Only a sweep that was started here leads on to the queue.
+            if self.queue and is_complete and status.number == self._own_number:
+                self.start_queue()
 
     def _deliver(self, future: Future[Any], then: Callable[[Any], object]) -> None:
         if future.cancelled():

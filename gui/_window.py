@@ -217,6 +217,7 @@ class Window(QMainWindow):
         self.form.changed.connect(self._take_settings)
         self.form.connect_asked.connect(lambda: self._with_settings(self._identify))
         self.browser.settings_chosen.connect(self._reuse)
+        self.docks["Runs"].visibilityChanged.connect(self._browse)
         self.overlay.changed.connect(self._draw_runs)
         session.settings_changed.connect(self.form.show_settings)
         session.said.connect(self.banner.say)
@@ -290,6 +291,10 @@ class Window(QMainWindow):
         if (settings.radio, settings.rx_radio) != self._radio and not self.session.is_busy:
             self._radio = settings.radio, settings.rx_radio
             self.form.connection.light("off")
+
+    def _browse(self, is_in_sight: bool) -> None:
+        if is_in_sight and not self.session.is_closed:
+            self.browser.refresh()
 
     def _reuse(self, settings: Settings) -> None:
         self.form.show_settings(settings)
@@ -374,6 +379,8 @@ class Window(QMainWindow):
     def closeEvent(self, event: QCloseEvent | None) -> None:
         """A busy bench is silenced, and the window stays until the results are stored."""
         assert event
+        if self.session.is_closed:
+            return
         if self.session.is_busy:
             if not self._is_closing or not self.session.is_stopping:
                 self.session.stop()

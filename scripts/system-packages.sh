@@ -3,7 +3,11 @@
 # Only a missing Python is fatal: the emulated radio needs no system library.
 set -u
 PYTHON=${PYTHON:-python3}
-LIBRARIES="libiio0 libad9361-0"
+LIBRARIES="libiio0 libad9361-0
+    fonts-dejavu-core libdbus-1-3 libfontconfig1 libfreetype6 libgl1 libglib2.0-0
+    libx11-6 libx11-xcb1 libxcb-glx0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0
+    libxcb-render-util0 libxcb-render0 libxcb-shape0 libxcb-shm0 libxcb-sync1 libxcb-xfixes0
+    libxcb-xinerama0 libxcb-xkb1 libxcb1 libxext6 libxkbcommon-x11-0 libxkbcommon0"
 
 has_python() {
     "$PYTHON" -c 'import ensurepip, sys, venv; sys.exit(sys.version_info < (3, 11))' 2>/dev/null

@@ -1,0 +1,222 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+from PyQt5.QtCore import QPoint, QRect, Qt
+from PyQt5.QtWidgets import QAbstractButton, QLabel, QTabBar
+
+from gui import _process
+from testbed.cli._serve import make_server
+from testbed.remote import Client
+from testbed.runs import list_runs, open_run
+from testbed.wording import point_cells
+
+
+def test_start_draws_and_lists_what_the_folder_holds(launch):
+    user = launch(snr="-13,-11,20", detector="paper,best")
+    run, window = user.sweep(), user.window
+    assert run.state == "completed"
+    user.until(lambda: run.points and len(window.plot.chart.models) == 1)
+    for detector in ("paper", "best"):
+        *counted, clean = (point for point in run.points if point.detector == detector)
+        curve = window.plot.curves[run.folder, detector]
+        x, y = curve.markers.getData()
+        np.testing.assert_allclose([x, 10**y], [[-13, -11], [p.ber for p in counted]])
+        bars = curve.bars.opts
+        np.testing.assert_allclose(10 ** (y + bars["top"]), [p.ber_high for p in counted])
+        np.testing.assert_allclose(10 ** (y - bars["bottom"]), [p.ber_low for p in counted])
+        np.testing.assert_allclose(curve.bounds.getData(), [[20], [np.log10(clean.ber_high)]])
+        x, y = curve.model.getData()
+        assert 10 ** np.interp(-13, x, y) == pytest.approx(counted[0].model_ber, rel=0.01)
+    assert len({curve.markers.opts["symbol"] for curve in window.plot.curves.values()}) == 2
+    for row, point in zip(window.results.table.rows, run.points, strict=True):
+        assert point_cells(point).items() <= row.items()
+    assert window.bar.state.text() == "Completed"
+
+
+def test_packets_add_their_rates_to_the_table(launch):
+    user = launch(packet="lora", payload_bytes=4, snr=-13, frames=4)
+    run, table = user.sweep(), user.window.results.table
+    assert table.rows[0]["PER"] == point_cells(run.points[0])["PER"]
+    assert not {"PER", "Coded BER", "Verdict"} & set(table.left_out)
+    assert "Errors" in user.window.results.rest.text()
+
+
+def test_pause_silences_and_stop_keeps_the_results(launch, board):
+    user = launch(radio=board.uri)
+    bar, lamps = user.window.bar, user.window.bar.lamps
+    user.start_endless()
+    user.until(lambda: (lamps["transmitter"].tone, lamps["sync"].tone) == ("bad", "good"))
+    assert user.window.form.connection.tone == "good"
+    user.until(lambda: "left" in user.window.results.progress.text())
+    user.click(bar.pause)
+    user.until(lambda: lamps["transmitter"].tone == "off")
+    assert board.state.silent
+    assert bar.state.text() == "Paused"
+    user.press(Qt.Key_F6)
+    user.until(lambda: board.state.radiating)
+    user.click(bar.stop)
+    user.until_idle()
+    run = open_run(user.status.started.settings.out)
+    assert (run.state, board.state.silent) == ("stopped", True)
+    assert run.points == user.status.points
+
+
+@pytest.mark.parametrize("way", ["rf off", "key", "close", "exception"])
+@pytest.mark.qt_no_exception_capture
+def test_every_way_out_silences_the_board(launch, board, way):
+    user = launch(radio=board.uri)
+    window = user.window
+    user.start_endless()
+    user.click(window.bar.enqueue)
+    user.until(lambda: board.state.radiating)
+    with _process.caught(window, user.controller.close):
+        if way == "close":
+            window.close()
+            user.until(window.isHidden)
+        elif way == "exception":
+            window.plot.switches["paper"].clicked.connect(lambda: 1 / 0)
+            user.click(window.plot.switches["paper"])
+            assert "ZeroDivisionError" in window.banner.text
+        elif way == "key":
+            user.press(Qt.Key_F12)
+        else:
+            user.click(window.bar.rf_off)
+            user.until(lambda: window.bar.lamps["transmitter"].tone == "off")
+            assert not board.state.radiating
+        user.until(lambda: not window.session.is_busy)
+    run = open_run(user.status.started.settings.out)
+    assert (run.state, board.state.silent) == ("stopped", True)
+    assert run.points[0].frames > 0
+    assert len(window.session.queue) == 1
+
+
+def test_radio_faults_light_lamps_and_keep_the_results(launch, board, monkeypatch):
+    monkeypatch.setattr("drivers.ad9361._radio._RETRY_DELAYS_S", (0.02,))
+    user = launch(radio=board.uri)
+    window = user.window
+    user.click(window.form.connect_button)
+    user.until(lambda: "2 TX, 2 RX" in window.form.connection.text())
+    assert board.state.silent
+    user.start_endless()
+    board.inject("overflow")
+    user.until(lambda: window.bar.lamps["overflow"].tone == "bad")
+    board.unplug()
+    user.until_idle()
+    assert user.status.error[1:40] in window.banner.text
+    assert (window.form.connection.tone, window.bar.state.text()) == ("bad", "Failed")
+    run = open_run(user.status.started.settings.out)
+    assert run.state == "failed"
+    assert window.results.table.rows[0]["Frames"] == str(run.points[0].frames)
+
+
+def test_two_virtual_boards(user):
+    user.fill(radio="virtual", rx_radio="virtual", snr=5, frames=2)
+    (point,) = user.sweep().points
+    assert (point.frames, point.frames_lost) == (2, 0)
+
+
+def test_the_monitor_follows_its_knobs(user):
+    window, monitor = user.window, user.window.results.monitor
+
+    def turn(key, value):
+        user.type(monitor.knobs[key].lineEdit(), value)
+        user.qtbot.keyClick(monitor.knobs[key], Qt.Key_Return)
+
+    user.fill(snr=-13)
+    user.click(window.bar.monitor)
+    user.start()
+    user.until(lambda: "at -13.0 dB" in monitor.readout.text())
+    turn("snr", 25)
+    user.until(lambda: monitor.readout.text().startswith("BER <"))
+    assert "at 25.0 dB" in monitor.readout.text()
+    assert window.bar.lamps["clipping"].tone == "off"
+    turn("rx_gain", 45)
+    user.until(lambda: window.bar.lamps["clipping"].tone == "bad" and window.banner.text)
+    assert "clipped" in window.banner.text
+    turn("rx_gain", 20)
+    turn("snr", -35)
+    user.until(lambda: "at -35.0 dB" in monitor.readout.text())
+    assert window.bar.lamps["sync"].tone == "warning"
+    user.press(Qt.Key_F7)
+    user.until_idle()
+    assert not list_runs(user.controller.root)
+
+
+def test_a_queue_lands_on_one_plot_though_its_runs_name_one_folder(user, tmp_path):
+    window = user.window
+    user.fill(out=tmp_path / "mine")
+    for tx, rx in ((1, 1), (2, 1), (4, 4), (2, 2)):
+        user.fill(tx=tx, rx=rx)
+        user.click(window.bar.enqueue)
+    user.click_row(window.results.queue, 2)
+    user.click(window.results.remove_button)
+    user.until(lambda: window.bar.start.text() == "Start queue (3)")
+    user.press(Qt.Key_F5)
+    user.until(lambda: user.status.number == 3 and user.status.state == "idle")
+    assert window.overlay.names == ["SF7 1×1", "SF7 2×1", "SF7 2×2"]
+    assert [folder.name for folder, _ in window.plot.curves] == ["mine", "mine-2", "mine-3"]
+    assert all(run.state == "completed" for run in window.overlay.runs.values())
+    user.click(window.results.clear_button)
+    assert not window.plot.curves
+
+
+def test_views_draw_only_in_sight_and_catch_up(launch):
+    user = launch(snr=20, fading="none", ppm=10, frames=4)
+    spectrum, bins, channel, sync, peak = user.window.live.views
+    user.sweep()
+    user.until(lambda: spectrum.picture and bins.picture)
+    assert channel.picture is sync.picture is peak.picture is None
+    (tabs,) = (
+        bar
+        for bar in user.window.findChildren(QTabBar)
+        if bar.isVisible() and bar.tabText(1) == "Channel"
+    )
+    user.qtbot.mouseClick(tabs, Qt.LeftButton, pos=tabs.tabRect(1).center())
+    user.until(lambda: channel.picture)
+    assert len(channel.magnitude.series.rows) == len(channel.phase.series.rows) == 4
+
+    user.menu("All views side by side")
+    user.until(lambda: sync.picture and peak.picture)
+    np.testing.assert_allclose(sync.carrier.series.rows, 8681, atol=5)
+    np.testing.assert_allclose(sync.snr.series.rows, 20, atol=2)
+    np.testing.assert_allclose(peak.plane.series.x_values, 1, atol=0.1)
+    assert bins.after.series.rows.max() > bins.before.series.rows.max()
+
+
+@pytest.mark.parametrize("size", [(1366, 728), (1920, 1040)])
+def test_nothing_is_clipped(launch, size):
+    user = launch(size=size, tx=4, rx=4, detector="paper,coherent,best", snr=0, frames=1)
+    window = user.window
+    user.sweep()
+    user.until(lambda: all(view.picture for view in window.live.views if view.is_in_sight))
+    assert (window.width(), window.height()) == size
+    for widget in window.findChildren((QAbstractButton, QLabel)):
+        is_wrapped = isinstance(widget, QLabel) and widget.wordWrap()
+        if widget.isVisible() and widget.text() and not is_wrapped:
+            assert widget.width() >= widget.minimumSizeHint().width(), widget.text()
+    rf_off = window.bar.rf_off
+    assert window.rect().contains(QRect(rf_off.mapTo(window, QPoint()), rf_off.size()))
+    assert window.form.widget().width() <= window.form.viewport().width()
+    assert not window.results.table.horizontalScrollBar().maximum()
+    for view in filter(lambda view: view.is_in_sight, window.live.views):
+        for plot in view.plots:
+            assert view.canvas.sceneRect().contains(plot.item.sceneBoundingRect()), view.title
+
+
+def test_the_window_shows_what_a_remote_client_does(user):
+    window = user.window
+    with (
+        make_server(user.controller, bind="tcp://127.0.0.1:0") as server,
+        closing(Client(server.endpoint)) as client,
+    ):
+        client.call("set_settings", sf=8)
+        user.until(lambda: window.form.fields["sf"].value == "8")
+        client.call("start", snr=-14, frames=10**6)
+        user.until(lambda: window.results.table.rows)
+        assert window.overlay.names == ["SF8 2×2"]
+        client.call("pause")
+        user.until(lambda: window.bar.state.text() == "Paused")
+        user.click(window.bar.rf_off)
+        user.until_idle()
+        assert client.call("status")["state"] == "idle"

@@ -1,0 +1,136 @@
+import json
+
+import numpy as np
+import pytest
+from PyQt5.QtCore import Qt
+
+from dsp.theory import exact_ber, paper_ber
+from gui._form import as_typed
+from testbed.settings import Settings, describe_settings, load_settings, parse_settings
+
+
+def test_every_setting_has_a_field_and_the_rare_ones_unfold(user):
+    form, infos = user.window.form, describe_settings()
+    for key, info in infos.items():
+        assert form.fields[key].editor.isVisible() == (not info.rare or info.group == "sweep")
+        assert key in form.fields[key].editor.toolTip()
+    user.click(form.folds["radio"])
+    assert form.fields["duty_cycle"].editor.isVisible()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {},
+        {"frequency": 2400.000001e6, "lo_offset": -187_500, "duty_cycle": 0.007, "snr": "3:-3:-.3"},
+        {"snr": [-10, 125 / 1000, 7], "precision": 0.07, "sync_word": 0x34, "seed": 2**63 - 1},
+    ],
+)
+def test_shown_values_read_back_unchanged(values):
+    settings = parse_settings(values)
+    shown = {
+        key: value if isinstance(value, bool) else as_typed(describe_settings()[key], value)
+        for key, value in settings.as_dict().items()
+    }
+    assert parse_settings(shown) == settings
+
+
+def test_a_bad_value_is_explained_beside_its_field_and_nothing_starts(user):
+    window, fields = user.window, user.window.form.fields
+    user.fill(sf=13, frequency="868,1 MHz")
+    user.until(fields["sf"].problem.isVisible)
+    assert fields["sf"].problem.text() == "This must be at most 12"
+    assert not fields["frequency"].problem.isVisible()
+    user.click(window.bar.start)
+    assert "Spreading factor" in window.banner.text
+    assert user.controller.status.number == 0
+
+    user.fill(sf=8, sample_rate="1.1 MHz")
+    user.until(lambda: "multiple of the bandwidth" in fields["sample_rate"].problem.text())
+    assert not fields["sf"].problem.isVisible()
+
+
+def test_a_fault_in_a_folded_field_unfolds_it(launch):
+    user = launch(doppler=5)
+    user.click(user.window.form.folds["channel"])
+    doppler = user.window.form.fields["doppler"]
+    assert not doppler.editor.isVisible()
+    user.fill(fading="none")
+    user.until(doppler.problem.isVisible)
+
+
+def test_the_theory_follows_the_form_before_any_run(user):
+    plot = user.window.plot
+    user.fill(sf=8, rx=1)
+    user.until(lambda: plot.chart.settings.rx == 1)
+    snrs_db, lines = plot.chart.snrs_db, {line.kind: line.bers for line in plot.lines}
+    link = {"sf": 8, "n_tx": 2, "n_rx": 1, "csi": Settings().csi}
+    np.testing.assert_allclose(lines["exact"], exact_ber(snrs_db, **link))
+    np.testing.assert_allclose(lines["paper"], paper_ber(snrs_db, **link))
+    np.testing.assert_allclose(lines["single"], exact_ber(snrs_db, **link | {"n_tx": 1}))
+    drawn = [item.getData()[1] for item in plot.plot.listDataItems()]
+    np.testing.assert_allclose(drawn, np.log10(list(lines.values())))
+
+    user.click(plot.switches["single"])
+    user.fill(fading="rician:2")
+    user.until(lambda: [line.kind for line in plot.lines] == ["exact"])
+    user.fill(channel="antennas")
+    user.until(lambda: not plot.lines)
+
+
+def test_settings_are_saved_and_loaded(user, tmp_path):
+    path, form = tmp_path / "mine.toml", user.window.form
+    user.fill(frequency="433,92 MHz", detector="paper,best")
+    user.save("Save settings…", path)
+    saved = load_settings(path)
+    assert (saved.frequency_hz, saved.detector) == (433.92e6, ("paper", "best"))
+    user.menu("Default settings")
+    assert form.settings == Settings()
+    user.press(Qt.Key_O, Qt.ControlModifier)
+    user.choose(path)
+    user.until(lambda: form.settings == saved == user.controller.settings)
+
+    path.write_text("sf = 40")
+    user.menu("Load settings…")
+    user.choose(path)
+    user.until(lambda: "at most 12" in user.window.banner.text)
+    assert form.settings == saved
+
+
+def test_settings_and_layout_come_back_but_nothing_starts(launch, tmp_path):
+    first = launch(radio="virtual", allow_high_power=True)
+    first.fill(sf=9)
+    first.click(first.window.bar.enqueue)
+    first.menu("Spectrum")
+    first.press(Qt.Key_Q, Qt.ControlModifier)
+    first.until((tmp_path / "window.json").exists)
+
+    second = launch(remembered=True)
+    settings = second.window.form.settings
+    assert (settings.sf, settings.radio, settings.allow_high_power) == (9, "virtual", False)
+    assert second.window.docks["Spectrum"].isHidden()
+    assert not second.window.docks["Channel"].isHidden()
+    assert second.controller.status.number == 0
+    assert not second.window.session.queue
+
+
+STORED = {"format_version": 1, "settings": {}, "layout": {}, "layout_crc": 0}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\0\0{",
+        "[1]",
+        json.dumps(STORED | {"settings": {"sf": 99}}),
+        json.dumps(STORED | {"layout": {"docks": "000000ff00000000fd7fffffff"}}),
+        json.dumps(STORED | {"format_version": 2}),
+    ],
+)
+def test_a_damaged_or_newer_memory_still_opens(launch, tmp_path, text):
+    (path := tmp_path / "window.json").write_text(text)
+    window = launch(remembered=True).window
+    assert "window.json" in window.banner.text
+    assert window.form.settings == Settings()
+    window._remember()()
+    assert (path.read_text() == text) == ('"format_version": 2' in text)
