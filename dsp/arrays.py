@@ -11,6 +11,9 @@ IQ = npt.NDArray[np.complex64]
 Floats = npt.NDArray[np.floating]
 Ints = npt.NDArray[np.integer]
 
+# Below this size, the number of NumPy calls costs more than their arithmetic.
+_FEW = 128
+
 
 def power(values: IQ) -> Floats:
     """Squared magnitude of each value."""
@@ -20,6 +23,8 @@ def power(values: IQ) -> Floats:
 def phasors(cycles: npt.ArrayLike) -> IQ:
     """``exp(2j pi cycles)``, wrapped in double precision so that large phases stay exact."""
     turns = np.asarray(cycles, dtype=np.float64)
+    if turns.size <= _FEW:
+        return np.exp(turns * (2j * np.pi)).astype(np.complex64)
     angle_rad = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
     result = np.empty(angle_rad.shape, np.complex64)
     np.cos(angle_rad, out=result.real)
@@ -33,6 +38,8 @@ def tone(cycles_per_sample: float, n_samples: int, first_sample: int = 0) -> IQ:
     >>> np.allclose(tone(0.25, 3, first_sample=1), [1j, -1, -1j], atol=1e-6)
     True
     """
+    if n_samples <= 8 * _FEW:
+        return phasors(cycles_per_sample * np.arange(first_sample, first_sample + n_samples))
     # The outer product of two short tones costs one multiplication a sample.
     width = math.isqrt(n_samples) + 1
     steps = np.arange(width)

@@ -100,7 +100,7 @@ def slot_gains(code: Code, gains: IQ) -> IQ:
     Returns:
         ``(..., n_symbols, n_slots, n_rx)``.
     """
-    return np.einsum("umj,...nm->...jun", code.signs, gains)
+    return code.signs.transpose(2, 0, 1) @ gains.swapaxes(-1, -2)[..., None, :, :]
 
 
 def combine(code: Code, received: IQ, gains: IQ) -> IQ:
@@ -125,10 +125,12 @@ def combine(code: Code, received: IQ, gains: IQ) -> IQ:
             f"'received' must hold {code.n_slots} slots of {gains.shape[-2]} antennas "
             f"(got shape {received.shape})"
         )
-    conjugated = code.conjugated_mask[:, None]
-    weights = slot_gains(code, gains)
-    weights = np.where(conjugated, weights, weights.conj())
-    upright = np.where(conjugated[..., None], received.conj(), received)
+    weights, upright = slot_gains(code, gains).conj(), received
+    if any(code.conjugated):
+        upright = received.copy()
+        for slot in np.flatnonzero(code.conjugated_mask):
+            for part in (weights[..., slot, :], upright[..., slot, :, :]):
+                np.conjugate(part, out=part)
     n_inputs = code.n_slots * gains.shape[-2]
     return weights.reshape(*weights.shape[:-2], n_inputs) @ upright.reshape(
         *upright.shape[:-3], n_inputs, upright.shape[-1]

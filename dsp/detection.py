@@ -80,7 +80,9 @@ def likelihoods(
         metrics = _combined(observation, gains, observation.noise).real
     else:
         gains = observation.pilot_gains if gains is None else gains
-        combined = _combined(observation, gains, observation.noise.mean(keepdims=True))
+        combined = _combined(
+            observation, gains, observation.noise.sum(keepdims=True) / observation.noise.size
+        )
         metrics = np.abs(combined) if detector == "paper" else combined.real
     return metrics.reshape(-1, metrics.shape[-1])
 

@@ -7,7 +7,7 @@ CRC. Nibbles become Hamming codewords; blocks of those are interleaved into Gray
 import binascii
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -86,12 +86,13 @@ def _crc(payload: bytes) -> int:
     return binascii.crc_hqx(payload[:-2], 0) ^ int.from_bytes(payload[-2:], "big")
 
 
-def _header_nibbles(form: PacketFormat) -> list[int]:
+@lru_cache(maxsize=64)
+def _header_nibbles(form: PacketFormat) -> tuple[int, ...]:
     fields = form.n_bytes << 4 | form.coding_rate << 1 | form.crc
     check = 0
     for mask in _HEADER_CHECK_MASKS:
         check = check << 1 | (fields & mask).bit_count() & 1
-    return [fields >> 8, fields >> 4 & 15, fields & 15, check >> 4, check & 15]
+    return fields >> 8, fields >> 4 & 15, fields & 15, check >> 4, check & 15
 
 
 @cache
@@ -110,6 +111,7 @@ def _chirp_values(sf: int, word_bits: int) -> Ints:
     return values
 
 
+@cache
 def _diagonals(word_bits: int, codeword_bits: int) -> tuple[Ints, Ints]:
     """For each word of a block and each of its bits: which codeword, and which bit of that."""
     words = np.arange(codeword_bits)[:, None]
@@ -133,7 +135,7 @@ def encode_packet(payload: bytes, form: PacketFormat) -> Ints:
     body = np.frombuffer(payload, np.uint8) ^ _whitening()[: form.n_bytes]
     if form.crc:
         body = np.append(body, list(_crc(payload).to_bytes(2, "little")))
-    content = _header_nibbles(form) * form.header + np.ravel([body & 15, body >> 4], "F").tolist()
+    content = [*_header_nibbles(form) * form.header, *np.ravel([body & 15, body >> 4], "F")]
     n_first = form.sf - 2
     nibbles = np.zeros(n_first + form._n_further_blocks * form._word_bits, np.int64)
     nibbles[: len(content)] = content
@@ -153,14 +155,19 @@ def _bit_likelihoods(metrics: Floats, sf: int, word_bits: int, soft: bool) -> Fl
     if word_bits < sf:
         beside = np.maximum(metrics[:, values - 1], metrics[:, values + 1])
         words = np.maximum(words, beside - _OFF_BIN_PENALTY)
-    ratios = np.empty((len(metrics), word_bits))
-    # The best word with each value of the top bit; then fold that bit away.
-    for bit in reversed(range(word_bits)):
-        halves = words.reshape(len(metrics), 2, 1 << bit)
-        best = halves.max(axis=-1)
-        ratios[:, bit] = best[:, 1] - best[:, 0]
-        words = np.maximum(halves[:, 0], halves[:, 1])
-    return ratios
+    # The best word with each value of each bit. Halving the word first keeps the tables small.
+    n_low = word_bits // 2
+    grid = words.T.reshape(len(values) >> n_low, 1 << n_low, len(metrics))
+    halves = grid.max(axis=0), grid.max(axis=1)
+    best = np.concatenate([half[_words_by_bit(len(half))].max(axis=2) for half in halves])
+    return (best[:, 1] - best[:, 0]).T
+
+
+@cache
+def _words_by_bit(n_words: int) -> Ints:
+    """``(bit, its value, n_words / 2)``."""
+    bits = np.arange(n_words) >> np.arange(n_words.bit_length() - 1)[:, None] & 1
+    return np.argsort(bits, axis=1).reshape(len(bits), 2, -1)
 
 
 def _decode_blocks(metrics: Floats, sf: int, word_bits: int, coding_rate: int, soft: bool) -> Ints:
@@ -185,7 +192,7 @@ def _read_header(nibbles: Ints, form: PacketFormat) -> PacketFormat | None:
     if not (n_bytes and 1 <= coding_rate <= 4):
         return None
     stated = replace(form, n_bytes=n_bytes, coding_rate=coding_rate, crc=bool(header[2] & 1))
-    return stated if _header_nibbles(stated) == header else None
+    return stated if _header_nibbles(stated) == tuple(header) else None
 
 
 def decode_header(metrics: Floats, form: PacketFormat, *, soft: bool = True) -> PacketFormat | None:

@@ -78,7 +78,8 @@ def make_receiver(
     Where both ends have ``agreed`` on the packet's format, as in a run, every symbol is read even
     if the header is bad.
     """
-    detector = settings.detector[0]
+    # Any other detector needs more of the receiver than the paper's does.
+    detector = max(settings.detector, key=lambda name: name != "paper")
     if settings.packet == "raw":
         return Receiver(settings.waveform, settings.layout, detector=detector, **tuning)
     return PacketReceiver(

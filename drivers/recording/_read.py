@@ -13,7 +13,7 @@ import numpy as np
 from drivers.recording._files import ARCHIVE_ERRORS, Source, locate
 from dsp.arrays import IQ
 
-_PIECE_SAMPLES = 1 << 16
+_PIECE_BYTES = 1 << 22
 _ARCHIVE_READ_BYTES = 1 << 13
 _MAX_CHANNELS = 64
 # No converter gives this; a file that is read in the wrong format does.
@@ -81,7 +81,7 @@ class Recording:
             header = file.read(self._header_bytes)
             if checksum:
                 checksum.update(header)
-            for data in self._blocks(file, _PIECE_SAMPLES * sample_bytes):
+            for data in self._blocks(file, _PIECE_BYTES // sample_bytes * sample_bytes):
                 if checksum:
                     checksum.update(data)
                 n_whole, n_left_over = divmod(len(data), sample_bytes)

@@ -1,11 +1,11 @@
 """The matched filter: from samples to one bin for each chirp value, in each slot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import numpy.typing as npt
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
 from dsp._slots import KnownSlots
@@ -31,13 +31,10 @@ class Track:
     cfo_bins: float
     drift_chips: float
 
-    def lateness_chips(self, times: Floats) -> Floats:
-        """How far the moments ``times``, in symbols, have slipped since the frame's start."""
-        return self.drift_chips * times
-
     def shifted(self, symbols: float, n_chips: int) -> "Track":
         """The same frame, with its time counted from ``symbols`` later."""
-        return replace(self, start_chips=self.start_chips + symbols * (n_chips + self.drift_chips))
+        start_chips = self.start_chips + symbols * (n_chips + self.drift_chips)
+        return Track(start_chips, self.cfo_bins, self.drift_chips)
 
 
 @dataclass(frozen=True)
@@ -69,6 +66,14 @@ class Stream:
         if stop > self.stop:
             raise NeedSamples(stop)
 
+    def windows(self, starts: Ints, length: int) -> IQ:
+        """Copies of the samples from each of ``starts``: ``(n_starts, n_rx, length)``."""
+        samples = self.samples
+        shape = (samples.shape[1] - length + 1, len(samples), length)
+        every = as_strided(samples, shape, (samples.strides[1], *samples.strides))
+        chosen = every[np.maximum(starts - self.first, 0)]
+        return np.conjugate(chosen, out=chosen) if self.inverted else chosen
+
 
 class NeedSamples(Exception):
     """The work must wait until the stream has reached sample ``stop``."""
@@ -86,20 +91,23 @@ def _filters(sf: int, oversampling: int) -> IQ:
     return matched[:, None] * phasors(np.outer(delays, fft.fftfreq(up.size)))
 
 
-def _cut(stream: Stream, track: Track, starts: Floats) -> tuple[IQ, Floats, IQ]:
-    """Each slot's samples without carrier offset, its leftover delay and its leftover phasor."""
-    length = stream.symbol_samples
-    chips = track.start_chips + starts * stream.n_chips + track.lateness_chips(starts + 0.5)
-    exact = chips * stream.oversampling
-    whole = np.rint(exact).astype(np.int64)
-    stream.require(int(whole.max()) + length)
-    indices = np.maximum(whole - stream.first, 0)
-    windows = sliding_window_view(stream.samples, length, axis=1).swapaxes(0, 1)[indices]
-    if stream.inverted:
-        np.conjugate(windows, out=windows)
-    windows *= tone(-track.cfo_bins / length, length)
-    since_start = whole - track.start_chips * stream.oversampling
-    return windows, exact - whole, phasors(-track.cfo_bins / length * since_start)
+@lru_cache(maxsize=4)
+def _start_phasors(sf: int) -> IQ:
+    """``(up or down, value)``: what turns a cyclic shift into the chirp that starts at phase 0."""
+    return np.stack([base_chirp(sf), base_chirp(sf).conj()])
+
+
+def _cut(stream: Stream, track: Track, starts: Floats) -> tuple[IQ, Floats, Floats]:
+    """Each slot's samples, the delay that rounding left in it, and its time in the frame."""
+    oversampling = stream.oversampling
+    origin = track.start_chips * oversampling
+    # Slots are aligned at their middles, so that drift within one errs both ways.
+    exact = starts * ((stream.n_chips + track.drift_chips) * oversampling)
+    exact += origin + track.drift_chips * oversampling / 2
+    whole = np.rint(exact)
+    stream.require(int(whole.max()) + stream.symbol_samples)
+    windows = stream.windows(whole.astype(np.int64), stream.symbol_samples)
+    return windows, exact - whole, (whole - origin) / stream.symbol_samples
 
 
 def correlate(stream: Stream, track: Track, starts: Floats, down: npt.NDArray[np.bool_]) -> IQ:
@@ -109,17 +117,19 @@ def correlate(stream: Stream, track: Track, starts: Floats, down: npt.NDArray[np
     chips. Unlike a filter and decimator, it loses none of a chirp's energy at the band's edges.
     Carrier phase is counted from the frame's start.
     """
-    windows, delays, turns = _cut(stream, track, starts)
+    windows, delays, times = _cut(stream, track, starts)
+    windows *= tone(-track.cfo_bins / stream.symbol_samples, stream.symbol_samples)
     spectra = fft.fft(windows, overwrite_x=True)
-    steps = np.rint((delays + 0.5) * _DELAY_STEPS).astype(np.int64)
-    directions = down.astype(np.int64)
+    steps = (delays * _DELAY_STEPS + (_DELAY_STEPS + 1) / 2).astype(np.int64)
+    directions = down.view(np.uint8)
     spectra *= _filters(stream.sf, stream.oversampling)[directions, steps][:, None]
     folded = spectra[..., : stream.n_chips]
     for alias in range(1, stream.oversampling):
         folded = folded + spectra[..., alias * stream.n_chips : (alias + 1) * stream.n_chips]
     bins = fft.fft(folded, overwrite_x=True)
-    up = base_chirp(stream.sf)
-    bins *= (np.stack([up, up.conj()])[directions] * turns[:, None])[:, None]
+    bins *= (_start_phasors(stream.sf)[directions] * phasors(-track.cfo_bins * times)[:, None])[
+        :, None
+    ]
     return bins
 
 
@@ -148,10 +158,13 @@ def measure_noise(stream: Stream, track: Track, known: KnownSlots) -> tuple[Floa
     dechirpers, empty, leak, n_independent = _noise_probe(stream.sf, stream.oversampling)
     windows, delays, _ = _cut(stream, track, plain.starts)
     # What is left of the delay would move the tone off its bin.
-    shifts_bins = np.where(plain.down, -delays, delays) / stream.oversampling
-    length = stream.symbol_samples
-    windows *= phasors(np.outer(shifts_bins / length, np.arange(length)))[:, None]
-    windows *= dechirpers[plain.down.astype(np.int64)][:, None]
+    shifts_bins = np.where(plain.down, -delays, delays) / stream.oversampling - track.cfo_bins
+    times = np.arange(stream.symbol_samples) / stream.symbol_samples
+    windows *= (phasors(shifts_bins[:, None] * times) * dechirpers[plain.down.view(np.uint8)])[
+        :, None
+    ]
     spectra = fft.fft(windows, overwrite_x=True)
     residual = spectra[..., empty] - spectra[..., :1] * leak
-    return power(residual).mean(axis=(0, 2), dtype=np.float64), n_independent * len(plain)
+    return power(residual).sum(axis=(0, 2)).astype(np.float64) / (
+        len(plain) * empty.size
+    ), n_independent * len(plain)

@@ -1,13 +1,14 @@
 """Reads a frame's slots, refining timing and phase on its data as it goes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from dsp._slots import KnownSlots
-from dsp.arrays import IQ, Floats, phasors, power
-from dsp.codes import Code, combine
+from dsp.arrays import IQ, Floats, phasors
+from dsp.codes import Code, slot_gains
 from dsp.receiver._correlator import Stream, Track, correlate
 from dsp.receiver._lock import KnownFit, Lock, fit_known
 from dsp.receiver._phase import PhaseTrack, track_phase
@@ -45,9 +46,20 @@ def read_at(stream: Stream, track: Track, known: KnownSlots, code: Code, n_block
 
 
 def read_tracking(
-    stream: Stream, lock: Lock, known: KnownSlots, code: Code, n_blocks: int, drift_per_bin: float
+    stream: Stream,
+    lock: Lock,
+    known: KnownSlots,
+    code: Code,
+    n_blocks: int,
+    drift_per_bin: float,
+    *,
+    coherent: bool = True,
 ) -> Reading:
-    """Read the frame, reaching further into it as the clock's drift becomes known."""
+    """Read the frame, reaching further into it as the clock's drift becomes known.
+
+    Unless ``coherent``, the data's phase is not followed. That will do for the magnitudes of one
+    antenna's chirps, and asks nothing of the transmitter's phase.
+    """
     timing, n_read, n_repeats = lock.timing, 0, 0
     for rounds_left in range(_MAX_ROUNDS, 0, -1):
         trusted = int((timing.horizon(_TRUSTED_CHIPS) - known.duration) / code.n_slots)
@@ -58,34 +70,59 @@ def read_tracking(
         reading = read_at(stream, track, known, code, n_read)
         fit = fit_known(reading.known, known, stream.sf)
         slot_times = known.duration + 0.5 + np.arange(n_read * code.n_slots).reshape(n_read, -1)
-        block_times = slot_times.mean(axis=1)
-        phase = track_phase(code, reading.data, block_times, fit, known.duration)
-        reading.known[:] *= phasors(-phase.at(fit.timing.times) / (2 * np.pi))[:, None, None]
-        reading.data[:] *= phasors(-phase.at(slot_times) / (2 * np.pi))[..., None, None]
-
-        cfo_bins = track.cfo_bins + phase.cfo_bins
-        errors = fit.timing + _data_timing(code, reading.data, block_times, fit, phase, stream.sf)
-        timing = fit_timing(errors, track, drift_per_bin * cfo_bins, stream.n_chips)
-        timing = replace(timing, track=replace(timing.track, cfo_bins=cfo_bins))
+        follow = _follow_phase if coherent else _follow_magnitudes
+        leftover_bins, errors = follow(reading, code, slot_times, fit, stream.sf)
+        cfo_bins = track.cfo_bins + leftover_bins
+        timing = fit_timing(fit.timing + errors, track, cfo_bins, drift_per_bin, stream.n_chips)
         if n_read == n_blocks:
             moved = moved_chips(track, timing.track, float(slot_times[-1, -1]))
             n_repeats += 1
-            if (moved < _SETTLED_CHIPS and abs(phase.cfo_bins) < _SETTLED_BINS) or n_repeats > 3:
+            if (moved < _SETTLED_CHIPS and abs(leftover_bins) < _SETTLED_BINS) or n_repeats > 3:
                 break
-    return replace(reading, track=timing.track)
+    return Reading(timing.track, reading.known, reading.data)
+
+
+def _follow_phase(
+    reading: Reading, code: Code, slot_times: Floats, fit: KnownFit, sf: int
+) -> tuple[float, TimingErrors]:
+    """Take the carrier's phase out of the reading. Returns its leftover offset, and its timing."""
+    block_times = slot_times[:, 0] + (code.n_slots - 1) / 2
+    phase = track_phase(code, reading.data, block_times, fit, float(slot_times[0, 0]))
+    n_known = len(reading.known)
+    turns = phasors(phase.at(np.append(fit.timing.times, slot_times)) / (-2 * np.pi))
+    reading.known[:] *= turns[:n_known, None, None]
+    reading.data[:] *= turns[n_known:].reshape(*slot_times.shape, 1, 1)
+    return phase.cfo_bins, _data_timing(code, reading.data, block_times, fit, phase, sf)
+
+
+def _follow_magnitudes(
+    reading: Reading, code: Code, slot_times: Floats, fit: KnownFit, sf: int
+) -> tuple[float, TimingErrors]:
+    """As ``_follow_phase``, but each symbol's strongest bin is its own phase reference."""
+    reading.known[:] *= phasors(-fit.cfo_bins * fit.timing.times)[:, None, None]
+    combined = (fit.gains[:, 0].conj() / fit.noise) @ reading.data[:, 0]
+    symbols, values = np.arange(len(combined)), np.abs(combined).argmax(axis=1)
+    peaks, (beside, weights) = combined[symbols, values], neighbours(values, sf)
+    sizes, snr = np.abs(peaks) + 1e-20, fit.score / fit.matches.size
+    # Noise alone peaks near ln K, so a peak is trusted as far as it stands above that.
+    trust = special.expit(sizes**2 / snr - math.log(1 << sf) - 4)
+    offsets = ((combined[symbols[:, None], beside] * weights).sum(axis=1) * peaks.conj()).real
+    return fit.cfo_bins, TimingErrors(slot_times[:, 0], -trust * offsets / sizes, trust * snr)
 
 
 def _data_timing(
     code: Code, data: IQ, block_times: Floats, fit: KnownFit, phase: PhaseTrack, sf: int
 ) -> TimingErrors:
     """From each symbol's likeliest value, trusted as far as it is likely."""
-    likeliest = phase.probabilities.argmax(axis=-1)[..., None]
-    values = np.take_along_axis(phase.values, likeliest, axis=-1)[..., 0]
-    trust = np.take_along_axis(phase.probabilities, likeliest, axis=-1)[..., 0] ** 2
-    matched = fit.gains / (fit.noise[:, None] * np.float32(math.sqrt(code.n_tx)))
-    snr = float((power(fit.gains) / fit.noise[:, None]).sum()) / (code.n_tx * code.rate)
-    beside, weights = neighbours(values, sf)
-    sides = np.take_along_axis(data, beside.reshape(len(data), 1, 1, -1), axis=-1)
-    combined = combine(code, sides, matched).reshape(*values.shape, *beside.shape[1:])
-    offsets = np.einsum("bjjm,bjm->bj", combined, weights).real
+    n_blocks, n_kept = len(data), phase.values.shape[-1]
+    chosen = phase.probabilities.reshape(-1, n_kept).argmax(axis=1)
+    chosen += n_kept * np.arange(chosen.size)
+    trust = phase.probabilities.ravel()[chosen].reshape(n_blocks, -1) ** 2
+    beside, weights = neighbours(phase.values.ravel()[chosen].reshape(n_blocks, -1), sf)
+    sides = data[np.arange(n_blocks)[:, None, None], :, :, beside]  # (block, symbol, bin, slot, rx)
+    matched = slot_gains(code, fit.gains).conj() / (fit.noise * math.sqrt(code.n_tx))
+    by_slot = np.einsum("bjmun,jun->bjum", sides, matched)
+    upright = np.where(code.conjugated_mask[:, None], by_slot.conj(), by_slot)
+    offsets = np.einsum("bjum,bjm->bj", upright, weights).real
+    snr = fit.score / (fit.matches.size * code.rate)
     return TimingErrors(block_times, -(trust * offsets).sum(axis=1), snr * trust.sum(axis=1))

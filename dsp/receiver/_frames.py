@@ -1,6 +1,7 @@
 """The receiver of STBC frames."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dsp.detection import Detector, Observation, decide
 from dsp.frame import FrameLayout
 from dsp.receiver._correlator import Stream, Track, measure_noise
 from dsp.receiver._demodulate import Reading, read_at, read_tracking
-from dsp.receiver._lock import Lock, estimate_gains
+from dsp.receiver._lock import Lock, path_readings
 from dsp.receiver._scanner import Frame, Scanner
 from dsp.waveform import Waveform
 
@@ -46,53 +47,55 @@ class ReceivedFrame:
 class FrameScanner(Scanner[Frame]):
     """What receivers of raw frames and of packets do alike, once the slots are read."""
 
-    def _describe(
-        self,
-        stream: Stream,
-        reading: Reading,
-        known: KnownSlots,
-        code: Code,
-        n_pilots: int,
-        detector: Detector,
-    ) -> ReceivedFrame:
+    def _observe(
+        self, stream: Stream, reading: Reading, known: KnownSlots, code: Code, n_pilots: int
+    ) -> Observation:
         """With no pilots, the channel comes from the preamble."""
-        track, n_chips = reading.track, stream.n_chips
-        noise, noise_dof = measure_noise(stream, track, known)
-        is_pilot = np.arange(len(known)) >= len(known) - (n_pilots or len(known))
-        known_gains = estimate_gains(reading.known, known)
-        observation = Observation(
+        noise, noise_dof = measure_noise(stream, reading.track, known)
+        readings = path_readings(reading.known, known)
+        pilots, known_gains = readings[-n_pilots:], readings.sum(axis=0) / len(known)
+        return Observation(
             code=code,
             bins=reading.data,
-            pilot_gains=estimate_gains(reading.known[is_pilot], known.select(is_pilot)),
+            pilot_gains=pilots.sum(axis=0) / len(pilots),
             known_gains=known_gains,
             n_known_slots=len(known),
             # Without any noise, rounding is the noise.
-            noise=noise + 1e-15 * float(np.abs(known_gains).max()) ** 2 + 1e-30,
+            noise=noise + (1e-15 * float(np.abs(known_gains).max()) ** 2 + 1e-30),
             noise_dof=noise_dof,
         )
-        duration = known.duration + reading.data.shape[0] * code.n_slots
-        start = self._input_sample(track.start_chips)
-        stop = self._input_sample(track.shifted(duration, n_chips).start_chips)
-        return ReceivedFrame(
-            sample_start=start,
-            sample_count=round(stop - start),
-            cfo_hz=self._cfo_hz(stream, track),
-            clock_ppm=-track.drift_chips / n_chips * 1e6,
-            truncated=stop - self._input_sample(_TRUNCATED_SYMBOLS * n_chips) > self._n_input,
-            symbols=decide(observation, detector),
-            observation=observation,
-        )
 
-    def _cfo_hz(self, stream: Stream, track: Track) -> float:
-        return (-1 if stream.inverted else 1) * track.cfo_bins / self._waveform.symbol_duration_s
+    def _place(self, stream: Stream, track: Track, first: float, last: float) -> dict[str, Any]:
+        """The fields of a frame that runs from time ``first`` to ``last`` on ``track``."""
+        n_chips = stream.n_chips
+        start, stop = (
+            self._input_sample(track.shifted(t, n_chips).start_chips) for t in (first, last)
+        )
+        return {
+            "sample_start": start,
+            "sample_count": round(stop - start),
+            "cfo_hz": (-1 if stream.inverted else 1)
+            * track.cfo_bins
+            / self._waveform.symbol_duration_s,
+            "clock_ppm": -track.drift_chips / n_chips * 1e6,
+            "truncated": stop - self._input_sample(_TRUNCATED_SYMBOLS * n_chips) > self._n_input,
+        }
 
     def _read_blocks(
-        self, stream: Stream, lock: Lock, known: KnownSlots, code: Code, n_blocks: int
+        self,
+        stream: Stream,
+        lock: Lock,
+        known: KnownSlots,
+        code: Code,
+        n_blocks: int,
+        coherent: bool = True,
     ) -> Reading:
         # Wait for the whole frame now, rather than after the work on its start.
         end = lock.timing.track.shifted(known.duration + n_blocks * code.n_slots, stream.n_chips)
         stream.require(round((end.start_chips + 8) * stream.oversampling))
-        return read_tracking(stream, lock, known, code, n_blocks, self._tie(stream.inverted))
+        return read_tracking(
+            stream, lock, known, code, n_blocks, self._tie(stream.inverted), coherent=coherent
+        )
 
 
 class Receiver(FrameScanner[ReceivedFrame]):
@@ -158,5 +161,10 @@ class Receiver(FrameScanner[ReceivedFrame]):
         return self._frame(stream, reading), end.start_chips
 
     def _frame(self, stream: Stream, reading: Reading) -> ReceivedFrame:
-        code, n_pilots = self._layout.code, self._layout.n_pilots
-        return self._describe(stream, reading, self._known, code, n_pilots, self._detector)
+        layout = self._layout
+        observation = self._observe(stream, reading, self._known, layout.code, layout.n_pilots)
+        return ReceivedFrame(
+            **self._place(stream, reading.track, 0, layout.duration),
+            symbols=decide(observation, self._detector),
+            observation=observation,
+        )

@@ -2,33 +2,75 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
+import numpy.typing as npt
 from scipy import special
 
 from dsp._slots import KnownSlots
-from dsp.arrays import IQ, Floats, phasors, power
+from dsp.arrays import IQ, Floats, Ints, phasors, power
 from dsp.receiver._correlator import Stream, Track, correlate
 from dsp.receiver._timing import TimingErrors, TimingFit, fit_timing, moved_chips, neighbours
 
 _MAX_ROUNDS = 8
 _SETTLED_CHIPS = 0.1
 _SETTLED_BINS = 0.05
-_MIN_DIRECTION_EVIDENCE = 2.0
+_MIN_DIRECTION_EVIDENCE = 6.0
 _MISFIT_SHARE = 0.3
 _FINE_STEPS = np.linspace(-1, 1, 17)
 
 
-def estimate_gains(bins: IQ, known: KnownSlots) -> IQ:
-    """Least-squares path gains, ``(n_rx, n_tx)``, from ``bins``, ``(n_slots, n_rx, n_chips)``."""
-    return _path_readings(bins, known).mean(axis=0)
+@dataclass(frozen=True)
+class _Plan:
+    """What fitting some known slots needs, worked out once.
+
+    Attributes:
+        slots, bins: Index each antenna's peak and the bins beside it, ``(n_slots, n_tx, 9)``.
+        readers: ``(n_slots, n_tx, 2, 9)``. They turn those into a reading of the path's gain,
+            and of that gain times the peak's offset.
+        mixing: ``(n_slots, n_tx, n_tx)``, the share of each path in each antenna's bin.
+        own: ``(n_slots, n_chips)``, true at the bins that should hold a peak.
+        trials: ``(n_trials, n_slots)``, the phasors that undo each leftover carrier offset.
+    """
+
+    times: Floats
+    slots: Ints
+    bins: Ints
+    readers: IQ
+    mixing: IQ
+    own: npt.NDArray[np.bool_]
+    trials: IQ
 
 
-def _path_readings(bins: IQ, known: KnownSlots) -> IQ:
-    """``(n_slots, n_rx, n_tx)``. The antennas are orthogonal, so the mean is least squares."""
-    peaks = np.take_along_axis(bins, known.values[:, None, :], axis=-1)
-    return peaks * (known.weights.conj() * np.float32(known.n_tx))[:, None]
+@lru_cache(maxsize=16)
+def _plan(known: KnownSlots, sf: int) -> _Plan:
+    times, slots = known.starts + 0.5, np.arange(len(known))[:, None, None]
+    beside, slopes = neighbours(known.values, sf)
+    readers = np.zeros((*known.values.shape, 2, 1 + slopes.shape[-1]), np.complex64)
+    readers[..., 0, 0] = 1
+    readers[..., 1, 1:] = np.where(known.down[:, None, None], slopes.conj(), slopes)
+    readers *= known.n_tx * known.weights.conj()[..., None, None]
+    own = np.zeros((len(known), 1 << sf), bool)
+    own[slots[..., 0], known.values] = True
+    return _Plan(
+        times,
+        slots,
+        bins=np.concatenate([known.values[..., None], beside], axis=-1),
+        readers=readers,
+        mixing=(known.values[:, :, None] == known.values[:, None, :]) * known.weights[:, None],
+        own=own,
+        trials=phasors(-np.outer(_FINE_STEPS / known.duration, times)),
+    )
+
+
+def path_readings(bins: IQ, known: KnownSlots) -> IQ:
+    """Each slot's reading of each path, ``(n_slots, n_rx, n_tx)``, from its ``bins``.
+
+    The antennas are orthogonal, so the mean over the pilots, or over all, is least squares.
+    """
+    peaks = bins[np.arange(len(known))[:, None], :, known.values]
+    return (peaks * (known.weights.conj() * known.n_tx)[..., None]).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -54,45 +96,37 @@ class KnownFit:
     residual: Floats
 
 
-def _leftover_cfo_bins(readings: IQ, times: Floats, duration: float) -> float:
+def _leftover_cfo_bins(readings: IQ, plan: _Plan, duration: float) -> float:
     """The peak of the fit's energy, within its main lobe."""
-    trials = _FINE_STEPS / duration
-    sums = phasors(-np.outer(trials, times)) @ readings.reshape(times.size, -1)
-    energy = power(sums).sum(axis=1, dtype=np.float64)
-    top = min(max(int(energy.argmax()), 1), trials.size - 2)
-    before, peak, after = energy[top - 1 : top + 2]
+    energy = power(plan.trials @ readings).sum(axis=1)
+    top = min(max(int(energy.argmax()), 1), energy.size - 2)
+    before, peak, after = energy[top - 1 : top + 2].tolist()
     curvature = before - 2 * peak + after
     steps = min(max((before - after) / (2 * curvature), -1), 1) if curvature < 0 else 0
-    return float(trials[top] + steps * (trials[1] - trials[0]))
+    return float(_FINE_STEPS[top] + steps * (_FINE_STEPS[1] - _FINE_STEPS[0])) / duration
 
 
 def fit_known(bins: IQ, known: KnownSlots, sf: int) -> KnownFit:
-    times = known.starts + 0.5
-    readings = _path_readings(bins, known)
-    cfo_bins = _leftover_cfo_bins(readings, times, known.duration)
-    turns = phasors(cfo_bins * times)[:, None, None]
-    gains = (readings * turns.conj()).mean(axis=0)
-    parts = gains * known.weights[:, None] * turns  # (slot, rx, tx)
+    """``bins`` is ``(n_slots, n_rx, n_chips)``."""
+    plan, (n_slots, n_rx, n_chips) = _plan(known, sf), bins.shape
+    gathered = bins[plan.slots, :, plan.bins]  # (slot, tx, bin, rx)
+    both = (plan.readers @ gathered).swapaxes(1, 2).reshape(n_slots, 2, -1)
+    cfo_bins = _leftover_cfo_bins(both[:, 0], plan, known.duration)
+    turns = phasors(-cfo_bins * plan.times)
+    gains = (turns @ both[:, 0]).reshape(-1, n_rx) / n_slots
 
-    # Antennas that send the same chirp share a bin.
-    shared = (known.values[:, :, None] == known.values[:, None, :]).astype(np.complex64)
-    expected = parts @ shared
-    values = known.values[:, None, :]
-    peaks = np.take_along_axis(bins, values, axis=-1)
+    expected = plan.mixing @ gains
     residual = power(bins)
-    np.put_along_axis(residual, values, power(peaks - expected), axis=-1)
-    noise = residual.mean(axis=(0, 2))
-    noise += np.float32(1e-6) * noise.max() + np.float32(1e-30)
+    misses = gathered[:, :, 0] * turns[:, None, None] - expected
+    residual[plan.slots[..., 0], :, known.values] = power(misses)
+    noise = residual.sum(axis=(0, 2)) / (n_slots * n_chips)
+    noise += 1e-6 * float(noise.max()) + 1e-30
 
-    matched = parts.conj() / noise[:, None]
-    snrs = (matched * expected).real.sum(axis=(1, 2))
-    beside, weights = neighbours(known.values, sf)
-    weights = np.where(known.down[:, None, None], weights.conj(), weights)
-    sides = np.take_along_axis(bins, beside.reshape(len(known), 1, -1), axis=-1)
-    offsets = (sides.reshape(*parts.shape, -1) * weights[:, None]).sum(axis=-1)
-    timing = TimingErrors(times, -(matched * offsets).real.sum(axis=(1, 2)), snrs)
-    matches = (matched * peaks).sum(axis=(1, 2))
-    return KnownFit(cfo_bins, gains, noise, float(snrs.sum()), matches, timing, residual)
+    matched = (gains.conj() / (noise * known.n_tx)).ravel()
+    matches, offsets = (both @ matched).T * turns
+    snrs = ((expected * plan.readers[:, :, :1, 0]).reshape(n_slots, -1) @ matched).real
+    timing = TimingErrors(plan.times, -offsets.real, snrs)
+    return KnownFit(cfo_bins, gains.T, noise, float(snrs.sum()), matches, timing, residual)
 
 
 @dataclass(frozen=True)
@@ -117,14 +151,16 @@ def lock_on(
         if fit.score < 0.7 * min_score:
             return None
         cfo_bins = track.cfo_bins + fit.cfo_bins
-        timing = fit_timing(fit.timing, track, drift_per_bin * cfo_bins, stream.n_chips)
+        timing = fit_timing(fit.timing, track, cfo_bins, drift_per_bin, stream.n_chips)
         moved = moved_chips(track, timing.track, known.duration)
-        track = replace(timing.track, cfo_bins=cfo_bins)
-        if moved < _SETTLED_CHIPS and abs(fit.cfo_bins) < _SETTLED_BINS:
+        track = timing.track
+        # A clear frame needs no better score, and is read again with its data anyway.
+        slack = 3 if fit.score > 2 * min_score and timing.tied else 1
+        if moved < slack * _SETTLED_CHIPS and abs(fit.cfo_bins) < _SETTLED_BINS:
             break
     if fit.score < min_score or not _is_whole(fit, known, min_score):
         return None
-    return Lock(replace(timing, track=track), fit)
+    return Lock(timing, fit)
 
 
 def _is_whole(fit: KnownFit, known: KnownSlots, min_score: float) -> bool:
@@ -133,21 +169,22 @@ def _is_whole(fit: KnownFit, known: KnownSlots, min_score: float) -> bool:
     A few strong data chirps in the right bins also score well, and so does the middle of a long
     preamble. They match in one direction only, fit unevenly, or leave other chirps unexplained.
     """
-    matched, expected = (
-        np.bincount(known.down, weights) for weights in (fit.matches.real, fit.timing.snrs)
+    ups, downs = zip(
+        *(np.bincount(known.down, each).tolist() for each in (fit.matches.real, fit.timing.snrs)),
+        strict=True,
     )
-    # The log-likelihood that each direction's chirps are there, as strong as the other's.
-    others = (matched / expected)[::-1]
-    if np.any(2 * others * matched - others**2 * expected < _MIN_DIRECTION_EVIDENCE):
-        return False
+    for (matched, expected), (other_matched, other_expected) in ((ups, downs), (downs, ups)):
+        # The log-likelihood that this direction's chirps are there, as strong as the other's.
+        other = other_matched / other_expected
+        if 2 * other * matched - other**2 * expected < _MIN_DIRECTION_EVIDENCE:
+            return False
 
     n_slots, n_rx, n_chips = fit.residual.shape
     left = (1 / fit.noise) @ fit.residual
-    own = np.zeros(left.shape, bool)
-    np.put_along_axis(own, known.values, True, axis=-1)
-    n_spare = (int(own.sum()) - known.n_tx) * n_rx
+    in_own = left[_plan(known, n_chips.bit_length() - 1).own]
+    n_spare = (in_own.size - known.n_tx) * n_rx
     floor, mean, variance = _stray_power_of_noise(n_rx, n_chips)
-    misfit = left[own].sum() + np.maximum(left[~own] - floor, 0).sum()
+    misfit = np.minimum(in_own, floor).sum() + (left[left > floor] - floor).sum()
     of_noise = n_spare + n_slots * mean + 3.5 * math.sqrt(n_spare + n_slots * variance)
     # A real frame's faults, such as a wandering phase, show only once it is well above the noise.
     return bool(misfit < of_noise + _MISFIT_SHARE * max(fit.score - 2 * min_score, 0))

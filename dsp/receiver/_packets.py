@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsp._slots import KnownSlots, frame_head, standard_preamble
-from dsp.arrays import power
+from dsp.arrays import Floats
 from dsp.codes import code_for
-from dsp.detection import Detector, likelihoods
+from dsp.detection import Detector, Observation, likelihoods
 from dsp.packet import (
     BAD_HEADER,
     FIRST_BLOCK_SYMBOLS,
@@ -17,8 +17,7 @@ from dsp.packet import (
     decode_header,
     decode_packet,
 )
-from dsp.receiver._correlator import Stream, correlate
-from dsp.receiver._demodulate import Reading
+from dsp.receiver._correlator import Stream, Track, correlate
 from dsp.receiver._frames import FrameScanner, ReceivedFrame
 from dsp.receiver._lock import Lock
 from dsp.waveform import Waveform
@@ -26,6 +25,7 @@ from dsp.waveform import Waveform
 _MIN_UPCHIRPS = 6
 # The channel is estimated on no more than these, since a real carrier's phase wanders.
 _MAX_USED_UPCHIRPS = 8
+_FIRST_LOOK_BACK = 5
 _SYNC_BIN_STEP = 8
 
 
@@ -39,6 +39,13 @@ class ReceivedPacket(ReceivedFrame):
     inverted: bool
 
 
+@dataclass(frozen=True)
+class _Symbols:
+    track: Track
+    observation: Observation
+    metrics: Floats
+
+
 class PacketReceiver(FrameScanner[ReceivedPacket]):
     """Finds and decodes the packets in a stream. For other arguments, see ``Receiver``.
 
@@ -47,6 +54,8 @@ class PacketReceiver(FrameScanner[ReceivedPacket]):
     Args:
         form: Whether there is a header, and LDRO. Without a header, it gives the rest too.
         try_other_ldro: Where the CRC fails, see if it passes with the opposite LDRO.
+        detector: With ``paper``, a standard packet's phase is not followed, so its observation
+            serves no other detector.
         min_symbols: Demodulate at least this many, whatever the header says.
     """
 
@@ -82,92 +91,101 @@ class PacketReceiver(FrameScanner[ReceivedPacket]):
         )
         self._detector, self._soft = detector, soft
         self._try_other_ldro, self._min_symbols = try_other_ldro, min_symbols
+        self._coherent = not self._standard or detector != "paper"
+        # Where the last packet's header said that it would end.
+        self._claimed_chips = -math.inf
 
-    def _read(self, stream: Stream, lock: Lock) -> tuple[ReceivedPacket, float]:
-        known, n_upchirps, sync_word, n_unused = self._known, None, None, 0
+    def _read(self, stream: Stream, lock: Lock) -> tuple[ReceivedPacket | None, float]:
+        known, n_upchirps, sync_word, n_unused, first_block = self._known, None, None, 0, None
         if self._standard:
-            n_upchirps, sync_word = self._read_preamble(stream, lock)
+            n_upchirps, sync_word, first_block = self._read_around(stream, lock)
             n_used = min(max(n_upchirps, _MIN_UPCHIRPS), _MAX_USED_UPCHIRPS)
             known, n_unused = standard_preamble(n_used, sync_word), n_upchirps - n_used
             lock = lock.shifted(_MIN_UPCHIRPS - n_used, stream.n_chips)
 
-        form = self._stated_format(stream, lock, known) if self._form.header else self._form
-        reading, frame, packet = self._decode(stream, lock, known, form)
+        form: PacketFormat | None = self._form
+        if self._form.header:
+            form = self._stated_format(stream, lock, known, first_block)
+        read = self._read_symbols(stream, lock, known, form)
+        packet = decode_packet(read.metrics, form, soft=self._soft) if form else BAD_HEADER
         if form and packet.crc_ok is False and self._try_other_ldro:
-            other = self._decode(stream, lock, known, replace(form, ldro=not form.ldro))
-            if other[2].crc_ok:
-                reading, frame, packet = other
+            other_form = replace(form, ldro=not form.ldro)
+            again = self._read_symbols(stream, lock, known, other_form)
+            if (other := decode_packet(again.metrics, other_form, soft=self._soft)).crc_ok:
+                read, packet = again, other
 
-        start = self._input_sample(reading.track.shifted(-n_unused, stream.n_chips).start_chips)
-        n_symbols = max(packet.format.n_symbols if packet.format else 0, self._min_symbols)
-        frame = replace(
-            frame,
-            sample_start=start,
-            sample_count=round(frame.sample_start + frame.sample_count - start),
-            symbols=frame.symbols[: max(n_symbols, FIRST_BLOCK_SYMBOLS)],
-        )
+        track = read.track
+        duration = known.duration + len(read.observation.bins) * self._code.n_slots
         # Unless a CRC vouches for its length, the next packet may start inside this one.
-        n_skipped = reading.data.shape[0] * self._code.n_slots if packet.crc_ok else 0
-        end = reading.track.shifted(known.duration + n_skipped, stream.n_chips)
+        resume = track.shifted(duration if packet.crc_ok else known.duration, stream.n_chips)
+        vouched = packet.header_ok or packet.crc_ok
+        if not vouched and track.start_chips < self._claimed_chips - stream.n_chips:
+            return None, resume.start_chips  # Chirps of that packet's data, by chance.
+        if vouched:
+            self._claimed_chips = track.shifted(duration, stream.n_chips).start_chips
         found = ReceivedPacket(
-            **vars(frame),
+            **self._place(stream, track, -n_unused, duration),
+            symbols=read.metrics.argmax(axis=-1),
+            observation=read.observation,
             packet=packet,
             sync_word=sync_word,
             n_upchirps=n_upchirps,
             inverted=stream.inverted,
         )
-        return found, end.start_chips
+        return found, resume.start_chips
 
     def _read_symbols(
-        self, stream: Stream, lock: Lock, known: KnownSlots, n_symbols: int
-    ) -> tuple[Reading, ReceivedFrame]:
+        self, stream: Stream, lock: Lock, known: KnownSlots, form: PacketFormat | None
+    ) -> _Symbols:
+        """With no format, as far as the header goes."""
         code = self._code
-        reading = self._read_blocks(
-            stream, lock, known, code, math.ceil(n_symbols / code.n_symbols)
+        n_symbols = max(form.n_symbols if form else FIRST_BLOCK_SYMBOLS, self._min_symbols)
+        n_blocks = math.ceil(n_symbols / code.n_symbols)
+        reading = self._read_blocks(stream, lock, known, code, n_blocks, self._coherent)
+        observation = self._observe(stream, reading, known, code, self._n_pilots)
+        return _Symbols(
+            reading.track, observation, likelihoods(observation, self._detector)[:n_symbols]
         )
-        return reading, self._describe(stream, reading, known, code, self._n_pilots, self._detector)
 
-    def _stated_format(self, stream: Stream, lock: Lock, known: KnownSlots) -> PacketFormat | None:
-        if self._standard and self._detector == "paper":
-            # With no conjugated slots, magnitudes need no phase track, and eight symbols little
-            # timing. That saves half the work on a short packet.
-            starts = known.duration + np.arange(FIRST_BLOCK_SYMBOLS)
-            bins = correlate(stream, lock.timing.track, starts, np.zeros(starts.size, bool))
-            metrics = 2 * np.abs((lock.fit.gains[:, 0].conj() / lock.fit.noise) @ bins)
-            sure = lock.timing.horizon(0.2) > starts[-1]
-            if sure and (form := decode_header(metrics, self._form, soft=self._soft)):
-                return form
-        _, frame = self._read_symbols(stream, lock, known, FIRST_BLOCK_SYMBOLS)
-        metrics = likelihoods(frame.observation, self._detector)
+    def _stated_format(
+        self, stream: Stream, lock: Lock, known: KnownSlots, first_block: Floats | None
+    ) -> PacketFormat | None:
+        """``first_block`` is a first look, from the preamble's timing alone. It mostly does."""
+        trusted = lock.timing.horizon(0.2) > known.duration + FIRST_BLOCK_SYMBOLS
+        if (
+            first_block is not None
+            and trusted
+            and (form := decode_header(first_block, self._form, soft=self._soft))
+        ):
+            return form
+        metrics = self._read_symbols(stream, lock, known, None).metrics
         return decode_header(metrics, self._form, soft=self._soft)
 
-    def _decode(
-        self, stream: Stream, lock: Lock, known: KnownSlots, form: PacketFormat | None
-    ) -> tuple[Reading, ReceivedFrame, Packet]:
-        n_symbols = max(form.n_symbols if form else FIRST_BLOCK_SYMBOLS, self._min_symbols)
-        reading, frame = self._read_symbols(stream, lock, known, n_symbols)
-        if form is None:
-            return reading, frame, BAD_HEADER
-        metrics = likelihoods(frame.observation, self._detector)
-        return reading, frame, decode_packet(metrics, form, soft=self._soft)
-
-    def _read_preamble(self, stream: Stream, lock: Lock) -> tuple[int, int]:
-        """The number of upchirps, and the sync word."""
+    def _read_around(self, stream: Stream, lock: Lock) -> tuple[int, int, Floats]:
+        """Beside the known slots: the number of upchirps, the sync word and the first block."""
         track, fit = lock.timing.track, lock.fit
         matched = fit.gains[:, 0].conj() / fit.noise
-        snr = float((power(fit.gains[:, 0]) / fit.noise).sum())
+        snr = fit.score / len(self._known)
         in_stream = track.start_chips - self._earliest_sample / stream.oversampling
-        n_available = int(in_stream / stream.n_chips) + _MIN_UPCHIRPS
+        earliest = -int(in_stream / stream.n_chips)
+
+        def metrics_at(starts: Floats) -> Floats:
+            return 2 * np.abs(
+                matched @ correlate(stream, track, starts, np.zeros(starts.size, bool))
+            )
+
+        after = self._known.duration + np.arange(FIRST_BLOCK_SYMBOLS)
+        backwards = np.arange(_MIN_UPCHIRPS + 1.0, max(earliest, -_FIRST_LOOK_BACK) - 1, -1)
+        metrics = metrics_at(np.concatenate([after, backwards]))
+        first_block, sync = metrics[:FIRST_BLOCK_SYMBOLS], metrics[FIRST_BLOCK_SYMBOLS:][:2]
+        low, high = sync[:, : 16 * _SYNC_BIN_STEP : _SYNC_BIN_STEP].argmax(axis=1).tolist()
 
         # Walk back from the sync word, for as long as the evidence for upchirps grows.
-        evidence, sync_word, n_back = np.zeros(1), None, 0
-        while n_back < n_available and evidence[-1] >= evidence.max() - min(2 * snr, 30):
-            stop = min(n_back + min(max(n_back, 12), 256), n_available)
-            starts = _MIN_UPCHIRPS - 1.0 - np.arange(n_back if n_back else -2, stop)
-            sizes = np.abs(matched @ correlate(stream, track, starts, np.zeros(starts.size, bool)))
-            if sync_word is None:
-                low, high = sizes[:2, : 16 * _SYNC_BIN_STEP : _SYNC_BIN_STEP].argmax(axis=1)
-                sync_word, sizes = int(high << 4 | low), sizes[2:]
-            evidence = np.append(evidence, evidence[-1] + np.cumsum(2 * sizes[:, 0] - snr - 2))
-            n_back = stop
-        return int(evidence.argmax()), sync_word or 0
+        upchirps = metrics[FIRST_BLOCK_SYMBOLS + 2 :, 0]
+        while True:
+            evidence = np.cumsum(upchirps - snr - 2)
+            next_start = _MIN_UPCHIRPS - 1.0 - upchirps.size
+            if next_start < earliest or evidence[-1] < evidence.max() - min(2 * snr, 30):
+                return int(evidence.argmax()) + 1, high << 4 | low, first_block
+            stop = max(next_start - min(upchirps.size, 256), earliest - 1)
+            upchirps = np.append(upchirps, metrics_at(np.arange(next_start, stop, -1))[:, 0])

@@ -63,7 +63,7 @@ class PhaseTrack:
     probabilities: Floats
 
     def at(self, times: Floats) -> Floats:
-        last_slope = np.diff(self.phases_rad[-2:])[0] / np.diff(self.times[-2:])[0]
+        last_slope = (self.phases_rad[-1] - self.phases_rad[-2]) / (self.times[-1] - self.times[-2])
         beyond = np.maximum(times - self.times[-1], 0)
         return np.interp(times, self.times, self.phases_rad) + last_slope * beyond
 
@@ -122,7 +122,7 @@ def track_phase(
 def _likeliest_path(table: Floats, times: Floats, max_slope_rad: float) -> Floats:
     """The best straight line through ``table``, unless a wandering path is clearly better."""
     n_slopes = math.ceil(max_slope_rad * times[-1] / (2 * _MAX_END_ERROR_RAD))
-    lines = np.outer(np.linspace(-max_slope_rad, max_slope_rad, 2 * n_slopes + 1), times)
+    lines = np.outer(np.arange(-n_slopes, n_slopes + 1) * (max_slope_rad / n_slopes), times)
     columns = np.rint(lines / _PHASE_STEP_RAD).astype(np.int64) % _N_PHASES
     scores = table[np.arange(times.size), columns].sum(axis=1)
     line, score = lines[scores.argmax()], float(scores.max())

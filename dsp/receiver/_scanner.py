@@ -26,6 +26,8 @@ _DEFAULT_MAX_PPM = 30.0
 _MAX_OFFSET_BANDWIDTHS = 3.0
 # Pieces this size stay in the processor's cache.
 _PIECE_SAMPLES = 1 << 16
+# A frame that runs past the samples in hand is started again, so they are gathered first.
+_SCAN_SAMPLES = 1 << 19
 _HISTORY_SYMBOLS = 8
 # Samples kept of an unbroken preamble, so that it can be counted: all 65535 chirps at SF7.
 _MAX_TRAIN_SAMPLES = 1 << 24
@@ -79,7 +81,7 @@ class Scanner(ABC, Generic[Frame]):
         # Noise gets a try at each half chip, and at each half width of the fit's frequency peak.
         self._tries_a_second = 2 * bandwidth_hz * 4 * (max_cfo_bins + 1) * known.duration
 
-        lookback_symbols = _HISTORY_SYMBOLS + math.ceil(max_cfo_bins / waveform.n_chips)
+        lookback_symbols = _HISTORY_SYMBOLS + 2 * math.ceil(max_cfo_bins / waveform.n_chips)
         self._history = lookback_symbols * self._symbol_samples
         self._buffer = Buffer(n_silent=self._history)
         self._cursor = self._wanted_stop = 0
@@ -105,8 +107,9 @@ class Scanner(ABC, Generic[Frame]):
         frames = []
         for start in range(0, samples.shape[1], _PIECE_SAMPLES):
             self._append(self._front_end.process(samples[:, start : start + _PIECE_SAMPLES]))
-            frames += self._scan(until=math.inf)
-        return frames
+            if start % _SCAN_SAMPLES == _SCAN_SAMPLES - _PIECE_SAMPLES:
+                frames += self._scan(until=math.inf)
+        return frames + self._scan(until=math.inf)
 
     def flush(self) -> list[Frame]:
         """End the stream, and return its last frames. One that it cuts short is marked so."""
@@ -130,8 +133,8 @@ class Scanner(ABC, Generic[Frame]):
         return self.push(samples) + self.flush()
 
     @abstractmethod
-    def _read(self, stream: Stream, lock: Lock) -> tuple[Frame, float]:
-        """Read the frame at ``lock``. Also returns where the search resumes, in chips."""
+    def _read(self, stream: Stream, lock: Lock) -> tuple[Frame | None, float]:
+        """Read the frame at ``lock``, if it proves to be one. Also where to search on, in chips."""
 
     def _append(self, piece: IQ) -> None:
         if not np.isfinite(piece.sum()):
@@ -164,11 +167,12 @@ class Scanner(ABC, Generic[Frame]):
             self._cursor += STEP_SYMBOLS * self._symbol_samples
             return []
         lock, inverted = self._pending
-        frame, end_chips = self._read(replace(stream, inverted=inverted), lock)
+        view = replace(stream, inverted=True) if inverted else stream
+        frame, end_chips = self._read(view, lock)
         self._pending = None
         self._cursor = max(round(end_chips * self._oversampling), self._cursor + 1)
         self._train_start = self._cursor
-        return [frame]
+        return [] if frame is None else [frame]
 
     def _find(self, stream: Stream) -> tuple[Lock, bool] | None:
         """The frame in the cursor's window, and whether it is inverted."""
@@ -178,7 +182,7 @@ class Scanner(ABC, Generic[Frame]):
         found: list[tuple[Lock, bool]] = []
         saw_train = False
         for inverted, search in self._searches.items():
-            view = replace(stream, inverted=inverted)
+            view = replace(stream, inverted=True) if inverted else stream
             for candidate in search.candidates(view, self._cursor):
                 saw_train = True
                 if lock := self._best_lock(view, candidate, min_score):

@@ -17,19 +17,21 @@ from dsp._slots import KnownSlots
 from dsp.arrays import IQ, Floats, Ints, phasors, power
 from dsp.receiver._correlator import Stream, Track
 
-# A window is a row of samples for each symbol time. Frames are taken from the first rows only, and
+# A window is a row of pulses for each symbol time. Frames are taken from the first rows only, and
 # a few more are examined so that a frame just beyond is not mistaken for one inside.
-_N_ROWS = 32
+_N_ROWS = 30
 _N_TAKEN = 14
 _N_EXAMINED = 17
-_PREAMBLE_SLOTS = 12
-_LEAD_SYMBOLS = 1.5
 STEP_SYMBOLS = _N_TAKEN - 1
+_PREAMBLE_SLOTS = 12
+# Several short FFTs at once are four times as fast as one long one.
+_ROWS_A_BLOCK = 6
 
 # Each filter covers this share of the bandwidth in carrier offset, at a cost of 0.5 dB at worst.
 _BAND_SHARE = 0.14
 _CANDIDATES_A_SYMBOL = 0.01
 _MAX_CANDIDATES = 3
+_N_RIVAL_ROWS = 7
 _N_PAIRS = 16
 _N_FINE_OFFSETS = 48
 _MAX_GUESSES = 3
@@ -49,6 +51,22 @@ class Candidate:
     score: float
 
 
+@dataclass(frozen=True)
+class _Pulses:
+    """A window after the matched filters of every band.
+
+    Attributes:
+        first: The sample at which its first row starts.
+        ups, downs: ``(n_bands, n_rx, n_blocks, block)``, with each block's margins still on.
+        levels: ``(n_bands, n_rx, n_rows)``, the mean power of each row of ``ups``.
+    """
+
+    first: int
+    ups: IQ
+    downs: IQ
+    levels: Floats
+
+
 class Search:
     def __init__(
         self,
@@ -63,15 +81,23 @@ class Search:
 
         An ``open_ended`` preamble may have any number of upchirps before the known ones.
         """
-        self._open_ended = open_ended
         plain = known.plain.select(known.plain.starts < _PREAMBLE_SLOTS)
-        self._slots = plain.starts.astype(np.int64)
-        self._down = plain.down
+        self._slots, self._down = plain.starts.astype(np.int64), plain.down
+        self._n_ups = int(np.count_nonzero(~plain.down))
         self._n_chips, self._oversampling = 1 << sf, oversampling
         self._row = oversampling << sf
-        self._drift_per_bin = drift_per_bin
+        self._drift_per_bin, self._open_ended = drift_per_bin, open_ended
         self._up_centre = float(plain.starts[~plain.down].mean())
         self._down_centre = float(plain.starts[plain.down].mean())
+        # Each sums the rows that hold a frame's upchirps, or its downchirps, for each first row.
+        self._sum_ups, self._sum_downs = (
+            np.isin(np.arange(_N_ROWS) - np.arange(_N_EXAMINED)[:, None], self._slots[part]).astype(
+                np.float32
+            )
+            for part in (~plain.down, plain.down)
+        )
+        self._margin = math.ceil(0.5 + max_cfo_bins / self._n_chips) * self._row
+        self._hop = _ROWS_A_BLOCK * self._row
 
         n_bands = math.ceil(2 * max_cfo_bins / (_BAND_SHARE * self._n_chips))
         band_width = 2 * max_cfo_bins / n_bands
@@ -89,161 +115,168 @@ class Search:
 
         self._fine_bins = (np.arange(_N_FINE_OFFSETS) + 0.5) / _N_FINE_OFFSETS - 0.5
         unit_weights = plain.weights * np.float32(math.sqrt(plain.n_tx / len(plain)))
-        steering = phasors(np.outer(self._fine_bins, plain.starts))[:, None] * unit_weights.T
-        self._steering = steering.conj().reshape(-1, len(plain))
+        steering = (
+            unit_weights[..., None] * phasors(np.outer(plain.starts, self._fine_bins))[:, None]
+        )
+        self._steering = steering.conj().reshape(len(plain), -1)
 
     def _filters(self, centres_bins: Floats, slope: int) -> IQ:
         """Stretches of one endless chirp, so that every band puts a pulse in the same place."""
-        size = _N_ROWS * self._row
+        size = self._hop + 2 * self._margin
         references = np.zeros((len(centres_bins), size), np.complex64)
         for reference, centre in zip(references, centres_bins, strict=True):
             first = round(slope * centre * self._oversampling) - self._row // 2
             indices = np.arange(first, first + self._row)
             chips = indices / self._oversampling
             reference[indices] = phasors(slope * chips**2 / (2 * self._n_chips))
-        return fft.fft(references).conj()[:, None] / np.float32(self._row)
+        return fft.fft(references).conj()[:, None, None] / np.float32(self._row)
 
-    def _window(self, cursor: int) -> tuple[int, int]:
-        """The samples needed to find frames that start in the ``STEP_SYMBOLS`` after ``cursor``."""
-        first = cursor - round(_LEAD_SYMBOLS * self._row)
-        return first, first + _N_ROWS * self._row
+    def _blocks(self, stream: Stream, first: int) -> IQ:
+        """The overlapping blocks that give the window's pulses, ``(n_rx, n_blocks, block)``."""
+        start, stop = first - self._margin, first + _N_ROWS * self._row + self._margin
+        stream.require(stop)
+        return stream.windows(
+            np.arange(start, stop - 2 * self._margin, self._hop), self._hop + 2 * self._margin
+        ).swapaxes(0, 1)
+
+    def _at(self, pulses: IQ, bands: Ints, places: Ints) -> IQ:
+        """The pulses at ``places`` in the window: ``(*places.shape, n_rx)``."""
+        blocks, offsets = np.divmod(places % (_N_ROWS * self._row), self._hop)
+        return pulses[bands, :, blocks, offsets + self._margin]
 
     def candidates(self, stream: Stream, cursor: int) -> Iterator[Candidate]:
-        """The strongest few trains of upchirps. One with no delimiter in reach has no guesses."""
-        first, stop = self._window(cursor)
-        stream.require(stop)
-        window = stream.samples[:, first - stream.first : stop - stream.first]
-        spectrum = fft.fft(window.conj() if stream.inverted else window)
-        ups = fft.ifft(spectrum * self._up_filters, overwrite_x=True)
-        n_bands, n_rx, _ = ups.shape
-        up_power = power(ups).reshape(n_bands, n_rx, _N_ROWS, self._row)
-        # A level for each row, or a strong frame would hide a faded one beside it.
-        levels = up_power.mean(axis=-1)
-        levels += np.float32(1e-9) * levels.max() + np.float32(1e-30)
-        up_power /= levels[..., None]
-        pulses = up_power.sum(axis=1)
-        up_slots = self._slots[~self._down]
-        trains = sum(pulses[:, 1 + slot : 1 + slot + _N_TAKEN] for slot in up_slots)
-        peaks = np.max(trains, axis=(0, 1))
+        """The strongest few trains of upchirps that start in the ``STEP_SYMBOLS`` after ``cursor``.
 
-        threshold = special.gammainccinv(up_slots.size * n_rx, _CANDIDATES_A_SYMBOL / self._n_chips)
-        downs = None
+        One with no delimiter in reach has no guesses.
+        """
+        first = cursor - self._row // 2
+        spectra = fft.fft(self._blocks(stream, first), overwrite_x=True)
+        ups = fft.ifft(spectra * self._up_filters, overwrite_x=True)
+        n_bands, n_rx = ups.shape[:2]
+        powers = power(ups[..., self._margin : -self._margin]).reshape(n_bands, n_rx, _N_ROWS, -1)
+        # A level for each row, or a strong frame would hide a faded one beside it.
+        levels = powers @ np.full(self._row, 1 / self._row, np.float32)
+        levels += 1e-9 * float(levels.max()) + 1e-30
+        weights = self._sum_ups[:_N_TAKEN, None] / levels[:, None]
+        trains = weights.reshape(n_bands, _N_TAKEN, -1) @ powers.reshape(n_bands, -1, self._row)
+        peaks = trains.reshape(-1, self._row).max(axis=0)
+
+        threshold = special.gammainccinv(self._n_ups * n_rx, _CANDIDATES_A_SYMBOL / self._n_chips)
+        pulses = None
         for _ in range(_MAX_CANDIDATES):
             column = int(peaks.argmax())
             if (strength := float(peaks[column])) < threshold:
                 return
+            if pulses is None:
+                downs = fft.ifft(spectra * self._down_filters, overwrite_x=True)
+                pulses = _Pulses(first, ups, downs, levels)
+            comb = (powers[..., column] / levels).sum(axis=1)
+            lead_in = self._lead_in(comb[n_bands // 2], strength / self._n_ups - n_rx)
+            rows, pairs = self._pair(pulses, column, comb, lead_in)
+            yield (
+                self._rank(pulses, column, rows, pairs, lead_in)
+                if rows.size
+                else Candidate([], [], 0)
+            )
             nearby = np.arange(-self._oversampling, self._oversampling + 1) + column
             peaks[nearby % self._row] = 0
-            if downs is None:
-                downs = fft.ifft(spectrum * self._down_filters, overwrite_x=True)
-            comb = pulses[..., column]
-            lead_in = self._lead_in(comb.mean(axis=0), strength / up_slots.size - n_rx)
-            rows, pairs = self._pair(comb, lead_in, downs, levels, column)
-            if rows.size:
-                yield self._rank(ups, downs, levels, lead_in, column, rows, pairs, first)
-            else:
-                yield Candidate([], [], 0.0)
 
     def _lead_in(self, comb: Floats, snr: float) -> Floats:
-        """For each row, the log-likelihood of the upchirps before it.
+        """For each first row, the log-likelihood of the upchirps before it.
 
         Without it, a delimiter that noise fakes early would explain as many chirps as the true one.
         """
-        if not self._open_ended:
-            return np.zeros(_N_ROWS)
-        evidence = np.concatenate([[0], np.cumsum(2 * np.sqrt(snr * comb[:-1]) - snr - 2)])
-        return evidence - np.minimum.accumulate(evidence)
+        evidence = [0.0] * _N_EXAMINED
+        if self._open_ended:
+            for row, pulse in enumerate(comb[: _N_EXAMINED - 1].tolist()):
+                evidence[row + 1] = max(evidence[row] + 2 * math.sqrt(snr * pulse) - snr - 2, 0)
+        return np.array(evidence, np.float32)
 
     def _pair(
-        self, comb: Floats, lead_in: Floats, downs: IQ, levels: Floats, column: int
+        self, pulses: _Pulses, column: int, comb: Floats, lead_in: Floats
     ) -> tuple[Ints, Ints]:
         """The rows and spacings that hold the most power, given the upchirps' column."""
-        down_slots = self._slots[self._down]
-        down_rows = np.arange(1 + down_slots[0], 1 + down_slots[-1] + _N_EXAMINED)
-        places = (down_rows[:, None] * self._row + column + self._spacings) % downs.shape[-1]
-        pulses = power(downs[self._bands, :, places])
-        # The upchirp filter spreads a downchirp over three rows.
-        spread = (
-            levels[..., down_rows - 1] + levels[..., down_rows] + levels[..., down_rows + 1]
-        ) / 3
-        pulses /= spread[self._bands].transpose(2, 0, 1)
-        summed = pulses.sum(axis=-1)
-        falling = sum(summed[slot - down_slots[0] :][:_N_EXAMINED] for slot in down_slots)
-
-        rows = np.arange(1, 1 + _N_EXAMINED)[:, None]
-        rising = comb[:, rows + self._slots[~self._down]].sum(axis=-1)[self._bands].T
+        rising = comb @ self._sum_ups.T
         # Where the upchirps carry on, this is the middle of a long preamble.
-        still_rising = comb[:, rows + down_slots].sum(axis=-1)[self._bands].T
-        totals = np.where(falling > still_rising, lead_in[rows] + rising + falling, 0).ravel()
-        best = np.argpartition(totals, -_N_PAIRS)[-_N_PAIRS:]
-        best_rows, pairs = np.divmod(best[totals[best] > 0], self._spacings.size)
-        return best_rows + 1, pairs
+        still_rising = comb @ self._sum_downs.T
+        rows = np.argsort((rising - still_rising).max(axis=0))[-_N_RIVAL_ROWS:]
+        wanted = np.flatnonzero(self._sum_downs[rows].any(axis=0))
+        places = (wanted * self._row + column)[:, None] + self._spacings
+        # The upchirp filter spreads a downchirp over three rows.
+        levels = pulses.levels
+        spread = (levels[..., wanted - 1] + levels[..., wanted] + levels[..., wanted + 1]) / 3
+        powers = power(self._at(pulses.downs, self._bands, places))
+        powers /= spread.transpose(2, 0, 1)[:, self._bands]
+        falling = self._sum_downs[rows][:, wanted] @ (powers @ np.ones(levels.shape[1], np.float32))
+
+        totals = (rising + lead_in).T[rows][:, self._bands] + falling
+        totals *= falling > still_rising.T[rows][:, self._bands]
+        best = np.argpartition(totals.ravel(), -_N_PAIRS)[-_N_PAIRS:]
+        best_rows, pairs = np.divmod(best[totals.ravel()[best] > 0], self._spacings.size)
+        return rows[best_rows], pairs
 
     def _rank(
-        self,
-        ups: IQ,
-        downs: IQ,
-        levels: Floats,
-        lead_in: Floats,
-        column: int,
-        rows: Ints,
-        pairs: Ints,
-        first: int,
+        self, pulses: _Pulses, column: int, rows: Ints, pairs: Ints, lead_in: Floats
     ) -> Candidate:
         """Score each pair coherently, over a bin of finer carrier offsets."""
         bands, cfos = self._bands[pairs, None], self._cfos_bins[pairs, None]
         slot_rows = rows[:, None] + self._slots
         places = slot_rows * self._row + column + self._spacings[pairs, None] * self._down
-        wrapped = places % ups.shape[-1]
-        pulses = np.where(self._down[:, None], downs[bands, :, wrapped], ups[bands, :, wrapped])
+        ups, downs = places[:, : self._n_ups], places[:, self._n_ups :]
+        values = np.concatenate(
+            [self._at(pulses.ups, bands, ups), self._at(pulses.downs, bands, downs)], axis=1
+        )
         # A pulse has the carrier's phase at its own place, and a term from the chirp's curvature.
-        curvature = np.where(self._down, -1, 1) * cfos**2 / (2 * self._n_chips)
-        pulses *= phasors(-cfos * places / self._row - curvature)[..., None]
+        curvature = (0.5 - self._down) * cfos / self._n_chips
+        values *= phasors(-cfos * (places / self._row + curvature))[..., None]
         # One level for the whole preamble, but for its first row, which the last frame may reach.
-        slot_levels = levels[bands, :, slot_rows]
-        slot_levels[:, 1:] = slot_levels[:, 1:].mean(axis=1, keepdims=True)
-        slot_levels[:, 0] = slot_levels[:, :2].max(axis=1)
-        pulses /= np.sqrt(slot_levels)
-        fits = power(self._steering @ pulses).reshape(rows.size, _N_FINE_OFFSETS, -1).sum(axis=-1)
+        levels = pulses.levels[bands, :, slot_rows]
+        levels[:, 1:] = levels[:, 1:].sum(axis=1, keepdims=True) / (self._slots.size - 1)
+        np.maximum(levels[:, 0], levels[:, 1], out=levels[:, 0])
+        values /= np.sqrt(levels)
+        by_path = power(values.swapaxes(1, 2).reshape(-1, self._slots.size) @ self._steering)
+        fits = by_path.reshape(rows.size, -1, _N_FINE_OFFSETS).sum(axis=1)
 
         best = float(fits.max())
-        fits += lead_in[rows, None]
-        rivals = np.argwhere(fits >= fits.max() - max(8, 0.1 * best))
+        fits = (fits + lead_in[rows, None]).ravel()
+        rivals = np.flatnonzero(fits >= fits.max() - max(8, 0.1 * best))
         guesses: list[Track] = []
         untied: list[Track] = []
-        for pair, fine in rivals[np.argsort(-fits[tuple(rivals.T)])]:
-            if rows[pair] > _N_TAKEN:
+        for rival in rivals[np.argsort(-fits[rivals])].tolist():
+            index, fine = divmod(rival, _N_FINE_OFFSETS)
+            row, spacing = int(rows[index]), int(self._spacings[pairs[index]])
+            if row >= _N_TAKEN:
                 if guesses:
                     continue
                 break  # The next window will see this frame whole.
-            cfo_bins = float(cfos[pair, 0] + self._fine_bins[fine])
-            pulse = int(first + rows[pair] * self._row + column)
-            guess = self._track(pulse, pairs[pair], cfo_bins, self._drift_per_bin * cfo_bins)
+            cfo_bins = float(cfos[index, 0] + self._fine_bins[fine])
+            pulse = pulses.first + row * self._row + column
+            guess = self._track(pulse, spacing, cfo_bins, self._drift_per_bin * cfo_bins)
             if not guesses:
-                untied = self._untied_tracks(pulse, pairs[pair], cfo_bins)
+                untied = self._untied_tracks(pulse, spacing, cfo_bins)
             if not any(_alike(guess, other) for other in guesses):
                 guesses.append(guess)
                 if len(guesses) == _MAX_GUESSES:
                     break
         return Candidate(guesses, untied, best)
 
-    def _untied_tracks(self, first_pulse: int, pair: int, cfo_bins: float) -> list[Track]:
+    def _untied_tracks(self, first_pulse: int, spacing: int, cfo_bins: float) -> list[Track]:
         """At high SF, drift moves the pulses apart by as much as a whole bin of offset does."""
         tracks = []
         for alias_bins in (cfo_bins - 1, cfo_bins, cfo_bins + 1):
-            slip_chips = self._spacings[pair] / self._oversampling - 2 * alias_bins
-            drift_chips = float(slip_chips) / (self._down_centre - self._up_centre)
+            slip_chips = spacing / self._oversampling - 2 * alias_bins
+            drift_chips = slip_chips / (self._down_centre - self._up_centre)
             if abs(drift_chips) < _MAX_UNTIED_CLOCK * self._n_chips:
-                tracks.append(self._track(first_pulse, pair, alias_bins, drift_chips))
+                tracks.append(self._track(first_pulse, spacing, alias_bins, drift_chips))
         return tracks
 
-    def _track(self, first_pulse: int, pair: int, cfo_bins: float, drift_chips: float) -> Track:
+    def _track(self, first_pulse: int, spacing: int, cfo_bins: float, drift_chips: float) -> Track:
         pulse_chips = first_pulse / self._oversampling - self._n_chips / 2
         by_ups = pulse_chips + cfo_bins - drift_chips * (self._up_centre + 0.5)
-        by_downs = pulse_chips + self._spacings[pair] / self._oversampling - cfo_bins
+        by_downs = pulse_chips + spacing / self._oversampling - cfo_bins
         by_downs -= drift_chips * (self._down_centre + 0.5)
-        share = self._down.mean()
-        return Track(float((1 - share) * by_ups + share * by_downs), cfo_bins, drift_chips)
+        share = 1 - self._n_ups / self._slots.size
+        return Track((1 - share) * by_ups + share * by_downs, cfo_bins, drift_chips)
 
 
 # A run makes a receiver for each capture, and a search holds no state.

@@ -1,7 +1,8 @@
 """Measures timing from the bins beside each peak, and fits a line through the frame."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -25,9 +26,15 @@ def neighbours(values: Ints, sf: int) -> tuple[Ints, IQ]:
 
     The weighted sum of an upchirp's bins is its amplitude times the offset, in bins.
     """
-    beside = (values[..., None] + _NEIGHBOURS) % (1 << sf)
+    beside, weights = _neighbour_tables(sf)
+    return beside[values], weights[values]
+
+
+@cache
+def _neighbour_tables(sf: int) -> tuple[Ints, IQ]:
     up = base_chirp(sf)
-    return beside, up[beside].conj() * up[values][..., None] * (_SLOPES / _SLOPE_POWER)
+    beside = (np.arange(up.size)[:, None] + _NEIGHBOURS) % up.size
+    return beside, up[beside].conj() * up[:, None] * (_SLOPES / _SLOPE_POWER)
 
 
 @dataclass(frozen=True)
@@ -67,9 +74,13 @@ class TimingFit:
 
 
 def fit_timing(
-    errors: TimingErrors, track: Track, tied_drift_chips: float, n_chips: int
+    errors: TimingErrors, track: Track, cfo_bins: float, drift_per_bin: float, n_chips: int
 ) -> TimingFit:
-    """Least squares, with the drift that one crystal would give unless the errors refute it."""
+    """Least squares, with the drift that one crystal would give unless the errors refute it.
+
+    ``cfo_bins`` is the carrier offset as now known.
+    """
+    tied_drift_chips = drift_per_bin * cfo_bins
     total = float(errors.snrs.sum()) + 1e-12
     centre = float(errors.snrs @ errors.times) / total
     lever = errors.times - centre
@@ -81,7 +92,7 @@ def fit_timing(
     tied = evidence**2 < _UNTIE_SIGMAS**2 * precision
     drift_chips = tied_drift_chips + (0 if tied else evidence / precision)
     start_chips = track.start_chips + offset_chips - (drift_chips - track.drift_chips) * centre
-    fitted = replace(track, start_chips=start_chips, drift_chips=drift_chips)
+    fitted = Track(start_chips, cfo_bins, drift_chips)
     return TimingFit(fitted, centre, 1 / math.sqrt(precision), tied)
 
 

@@ -148,7 +148,7 @@ def test_a_lasting_fault_ends_with_status_3_silence_and_the_results(fault, words
         36,
         "unfinished",
     )
-    assert json.loads(result.stdout)["points"][0]["frames"] == 38
+    assert json.loads(result.stdout)["points"][0]["frames"] == 36
     assert (run.folder / "ber.png").exists()
 
 
