@@ -19,12 +19,14 @@ from testbed.wording import conditions
 _DECADES = 16
 _LOWEST_THEORY = 1e-8
 _MAX_NAME = 44
+_KEY_ROW_PX = 16
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _DASHES = {"exact": [], "bound": [8, 2, 1, 2], "paper": [4, 3], "single": [1, 3]}
 _SWITCHES = {
-    "exact": ("Exact", "The exact model, for the settings in the form"),
+    "exact": ("Exact", "The exact model of the settings in the form, and of each run"),
     "paper": ("Paper", "The paper's closed form: Rayleigh fading and its own detector only"),
     "single": ("1×1", "The exact model with one antenna at each end"),
+    "key": ("Key", "The key to the curves. It can be dragged aside"),
 }
 
 
@@ -102,8 +104,9 @@ class BerPlot(QWidget):
         self.plot.getAxis("left").setTicks([major, minor])
         self.plot.getAxis("bottom").setStyle(maxTickLevel=0)
         self.legend = pg.LegendItem(
-            offset=(6, -6), brush=(255, 255, 255, 225), pen="#d0d4d9", verSpacing=-5
+            offset=(6, -6), brush=(255, 255, 255, 225), pen="#d0d4d9", verSpacing=0
         )
+        self.legend.layout.setContentsMargins(6, 0, 6, 5)
         self.legend.setParentItem(self.plot.vb)
         self.legend.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
         self.plot.vb.sigRangeChangedManually.connect(self._leave_to_user)
@@ -183,7 +186,7 @@ class BerPlot(QWidget):
         for (run, name, detector), style in zip(named, styles(len(named)), strict=True):
             curve = self.curves[run.folder, detector] = Curve(self.plot, *style)
             for line in models.get(run.settings, ()):
-                if line.detector == detector:
+                if line.detector == detector and "exact" in ticked:
                     curve.key.setPen(pen := _pen(line, curve.colour, 1.5))
                     curve.model.setData(snrs_db, _log(line.bers), pen=pen)
             self._name(curve.key, name)
@@ -195,17 +198,29 @@ class BerPlot(QWidget):
             self._name(key, "Model, at each frame's channel")
         ticked = [*ticked, "bound"] if "exact" in ticked else ticked
         self.lines = [line for line in chart.theory if line.kind in ticked] if chart else []
+        in_colour = {id(line.bers) for lines in models.values() for line in lines}
         for line in self.lines:
             item = pg.PlotCurveItem(
                 snrs_db, _log(line.bers), pen=_pen(line, INK, 1.4), antialias=True
             )
             self.plot.addItem(item)
-            self._name(item, line.label)
-        self.legend.setVisible(bool(self.legend.items))
+            # With several detectors, a run's own entries already show these lines.
+            if not (chart and len(chart.settings.detector) > 1 and id(line.bers) in in_colour):
+                self._name(item, line.label)
+        self.legend.setVisible(bool(self.legend.items) and "key" in ticked)
 
     def _name(self, item: Any, name: str) -> None:
         if len(name) > _MAX_NAME:
             name = f"{name[: _MAX_NAME // 2]}…{name[-_MAX_NAME // 2 :]}"
         self.legend.addItem(item, html.escape(name))
+        sample, text = self.legend.items[-1]
+        sample.setFixedHeight(_KEY_ROW_PX)
+        text.item.document().setDocumentMargin(1)
+        text.setText(text.text, size="8pt")
+        text.setFixedHeight(_KEY_ROW_PX)
+        self.legend.layout.setRowFixedHeight(len(self.legend.items) - 1, _KEY_ROW_PX)
+        self.legend.updateSize()
+        text.resizeEvent = lambda event: None  # It would set the text above its sample.
+        text.item.setPos(0, 3)
         # A click on a sample would hide it, and leave its points.
-        self.legend.items[-1][0].mouseClickEvent = lambda event: None
+        sample.mouseClickEvent = lambda event: None

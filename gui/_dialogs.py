@@ -8,7 +8,7 @@ from typing import Any
 
 from PyQt5.QtCore import QSize, Qt
 from PyQt5.QtGui import QImage, QPainter, QPaintEvent
-from PyQt5.QtWidgets import QDialog, QGridLayout, QScrollArea, QWidget
+from PyQt5.QtWidgets import QDialog, QGridLayout, QScrollArea, QSizePolicy, QWidget
 
 from calibration import Profile, Step
 from drivers.text import write_atomically
@@ -112,7 +112,8 @@ class CalibrationDialog(_TaskDialog):
         self._steps: list[Step] = []
         self._confirmed = threading.Event()
         self.profile: Profile | None = None
-        self.steps, self.figure = label(), _Figure()
+        self.steps, self.figure = label(role="heading"), _Figure()
+        self.steps.hide()
         self.figure.hide()
         self.go = button("Begin", self._go)
         self.go.setObjectName("start")
@@ -122,8 +123,12 @@ class CalibrationDialog(_TaskDialog):
             "Nothing is transmitted until you have confirmed the cabling."
         )
         buttons = row(None, self.go, self.close_button)
-        parts = (self.steps, self.message, self.problem, self.figure)
-        self.setLayout(column(*parts, buttons, grow=self.figure, margin=12))
+        self.figure.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        layout = column(self.steps, self.message, self.problem, self.figure, margin=12)
+        layout.addStretch(0)
+        layout.addLayout(buttons)
+        layout.setStretchFactor(self.figure, 1)
+        self.setLayout(layout)
         self.resize(520, 230)
 
     def _go(self) -> None:
@@ -197,6 +202,7 @@ class DoctorDialog(_TaskDialog):
         parts = (self.message, self._area, self.problem, buttons)
         self.setLayout(column(*parts, grow=self._area, margin=12))
         self.resize(760, 500)
+        self.go.setFocus()
 
     def _go(self) -> None:
         findings: list[Finding] = []

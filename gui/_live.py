@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PyQt5.QtCore import QRectF, QSize
 from PyQt5.QtGui import QResizeEvent
-from PyQt5.QtWidgets import QWidget
+from PyQt5.QtWidgets import QComboBox, QWidget
 
 from gui._plots import pg
 from gui._session import Session
@@ -19,6 +19,7 @@ from testbed.settings import Settings
 from testbed.views import Picture, Viewer
 
 _WATERFALL_DB = (0, 20)
+_MAX_PATHS = 4
 
 
 class View(QWidget):
@@ -83,6 +84,8 @@ class SpectrumView(View):
     def __init__(self) -> None:
         self.spectrum = SmallPlot("", "Offset from the LO (kHz)", "Density (dBFS/Hz)", 10)
         self.waterfall = SmallPlot("Waterfall, 0 to 20 dB over median", "Time (ms)", "Offset (kHz)")
+        self.spectrum.item.setRange(xRange=(-500, 500), yRange=(-100, -60))
+        self.waterfall.item.setRange(xRange=(0, 25), yRange=(-125, 125))
         self.image = pg.ImageItem(levels=_WATERFALL_DB)
         self.image.setLookupTable(pg.colormap.get("viridis").getLookupTable(nPts=32))
         self.waterfall.item.addItem(self.image, ignoreBounds=True)
@@ -134,6 +137,8 @@ class BinsView(View):
         self.after = SmallPlot("After combining", "Bin", "Over noise (dB)")
         self._top_db = 0.0
         super().__init__(self.before, self.after)
+        for plot in self.plots:
+            plot.item.setRange(xRange=(0, 127), yRange=(0, 20), padding=0.02)
 
     def reset(self) -> None:
         super().reset()
@@ -150,10 +155,11 @@ class BinsView(View):
             self._top_db = top_db
             for plot in self.plots:
                 plot.item.setYRange(0, top_db, padding=0.02)
-        for plot, rows, name in (
-            (self.before, bins.before_db, "RX"),
-            (self.after, bins.after_db, "s"),
+        for plot, title, rows, name in (
+            (self.before, "Before combining", bins.before_db, "RX"),
+            (self.after, "After combining", bins.after_db, "s"),
         ):
+            plot.title = title if len(rows) <= 2 else title.split()[0]  # Room for a long key.
             plot.draw(bins.positions, np.maximum(rows, 0), _numbered(name, len(rows)))
             plot.set_x(0, float(bins.positions[-1]), padding=0.02)
 
@@ -164,21 +170,38 @@ class ChannelView(View):
     def __init__(self) -> None:
         self.magnitude = SmallPlot("TX→RX", "Time (s)", "Magnitude (dBFS)", 10)
         self.phase = SmallPlot("", "Time (s)", "Phase (°)")
-        self.phase.item.setYRange(-180, 180, padding=0.05)
+        self.magnitude.item.setRange(xRange=(-3, 0), yRange=(-60, -20))
+        self.phase.item.setRange(xRange=(-3, 0), yRange=(-180, 180), padding=0.05)
         self.phase.item.getAxis("left").setTicks([[(n, str(n)) for n in range(-180, 181, 90)]])
         super().__init__(self.magnitude, self.phase)
+        self.antenna = QComboBox(self)
+        self.antenna.setToolTip("There are too many paths to show at once")
+        self.antenna.setFixedSize(60, 20)
+        self.antenna.activated.connect(self._redraw)
+        self.antenna.hide()
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        super().resizeEvent(event)
+        self.antenna.move(self.width() - self.antenna.width() - 2, self.height() - 22)
+
+    def _redraw(self) -> None:
+        if self.picture:
+            self.draw(self.picture)
 
     def draw(self, picture: Picture) -> None:
         if (traces := picture.traces) is None:
             return
         n_rx, n_tx, n = traces.gains_db.shape
-        names = [f"{tx + 1}→{rx + 1}" for rx in range(n_rx) for tx in range(n_tx)]
-        self.magnitude.draw(traces.times_s, traces.gains_db.reshape(-1, n), names[:4], dots=True)
-        self.phase.title = "Against path 1→1" if 1 < len(names) <= 4 else ""
-        self.phase.draw(
-            traces.times_s, traces.phases_deg.reshape(-1, n), names[4:8], dots=True, first=4
-        )
-        self.magnitude.fit_y(traces.gains_db)
+        self.antenna.setVisible(n_rx * n_tx > _MAX_PATHS)
+        if self.antenna.count() != n_rx:
+            self.antenna.clear()
+            self.antenna.addItems([f"RX{rx + 1}" for rx in range(n_rx)])
+        shown = [self.antenna.currentIndex()] if n_rx * n_tx > _MAX_PATHS else list(range(n_rx))
+        names = [f"{tx + 1}→{rx + 1}" for rx in shown for tx in range(n_tx)]
+        self.magnitude.draw(traces.times_s, traces.gains_db[shown].reshape(-1, n), names, dots=True)
+        self.phase.title = "Against path 1→1" if len(names) > 1 else ""
+        self.phase.draw(traces.times_s, traces.phases_deg[shown].reshape(-1, n), dots=True)
+        self.magnitude.fit_y(traces.gains_db[shown])
         _fit_time(self.plots, traces.times_s)
 
 
@@ -190,10 +213,13 @@ class SyncView(View):
         self.timing = SmallPlot("Timing", "Time (s)", "samples", 1)
         self.snr = SmallPlot("SNR", "Time (s)", "dB", 5)
         super().__init__(self.carrier, self.timing, self.snr)
+        for plot in self.plots:
+            plot.item.setRange(xRange=(-3, 0), yRange=(-10, 10))
 
     def draw(self, picture: Picture) -> None:
         if (traces := picture.traces) is None:
             return
+        self.timing.title = "Clock error" if traces.timing_unit == "ppm" else "Timing"
         self.timing.name_axes("Time (s)", traces.timing_unit)
         for plot, y in zip(self.plots, (traces.cfo_hz, traces.timing, traces.snr_db), strict=True):
             plot.draw(traces.times_s, [y], dots=True)

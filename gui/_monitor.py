@@ -1,5 +1,6 @@
 """The monitor's running BER, and the three settings that change while it runs."""
 
+from collections import deque
 from typing import Any
 
 from PyQt5.QtWidgets import QDoubleSpinBox, QWidget
@@ -16,6 +17,8 @@ _KNOBS = {
     "tx_gain": ("TX gain", -89.75, 0),
     "rx_gain": ("RX gain", -10, 73),
 }
+_REMEMBERED_CHANGES = 500
+_REFUSAL = "The change was not made"
 
 
 class Monitor(QWidget):
@@ -24,6 +27,7 @@ class Monitor(QWidget):
         self._session = session
         self._followed: dict[str, float] = {}
         self._started: object = None
+        self._asked: deque[dict[str, float]] = deque(maxlen=_REMEMBERED_CHANGES)
         self.readout, self.detail = label("BER –", "readout"), label(role="quiet", wrap=True)
         self.knobs = {key: QDoubleSpinBox() for key in _KNOBS}
         columns = []
@@ -39,6 +43,7 @@ class Monitor(QWidget):
         self.setLayout(column(self.readout, self.detail, row(*columns)))
         self._show_idle()
         session.changed.connect(self._follow)
+        session.said.connect(self._undo_if_refused)
 
     def settings(self, base: Settings) -> Settings:
         self.follow_form(base, None)
@@ -65,8 +70,18 @@ class Monitor(QWidget):
 
     def _adjust(self, key: str, value: float) -> None:
         if self._is_running:
-            changes: dict[str, Any] = {key: value}
-            self._session.attempt(lambda: self._session.controller.adjust(**changes))
+            self._asked.append({key: knob.value() for key, knob in self.knobs.items()})
+            self._send({key: value})
+
+    def _send(self, changes: dict[str, Any]) -> None:
+        self._session.attempt(lambda: self._session.controller.adjust(**changes))
+
+    def _undo_if_refused(self, text: str) -> None:
+        """A knob must not show what the radio refused, so go back until a change is taken."""
+        if text.startswith(_REFUSAL) and self._is_running and len(self._asked) > 1:
+            self._asked.pop()
+            self._set(self._asked[-1])
+            self._send(self._asked[-1])
 
     def _show_idle(self) -> None:
         self.readout.setText("BER –")
@@ -78,7 +93,9 @@ class Monitor(QWidget):
         settings = status.started.settings
         if status.started is not self._started:
             self._started = status.started
-            self._set(_values(settings, (settings.snr_db or (0,))[0]))
+            self._asked.clear()
+            self._asked.append(_values(settings, (settings.snr_db or (0,))[0]))
+            self._set(self._asked[0])
             self._show_idle()
         if point := self._session.running_points.get(settings.detector[0]):
             cells = point_cells(point)

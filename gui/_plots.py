@@ -68,7 +68,7 @@ class SteadyRange:
         low, high = float(np.min(values)), float(np.max(values))
         span = max(high - low, self._least_span)
         if self.limits and self.limits[0] <= low and high <= self.limits[1]:
-            is_loose = self.limits[1] - self.limits[0] > 3 * span
+            is_loose = self.limits[1] - self.limits[0] > 2 * span
             self._n_loose = self._n_loose + 1 if is_loose else 0
             if self._n_loose < _PATIENCE:
                 return False

@@ -31,7 +31,7 @@ def _cells(frame: Mapping[str, Any], rate_hz: float) -> dict[str, str]:
     cells = {
         "Time s": f"{frame['sample_start'] / rate_hz:.4f}",
         "SNR dB": f"{frame['snr_db']:.1f}",
-        "Offset Hz": f"{frame['cfo_hz']:.0f}",
+        "Offset Hz": str(round(frame["cfo_hz"])),
     }
     if "payload" not in frame:
         symbols = " ".join(map(str, frame["symbols"]))
@@ -45,6 +45,7 @@ def _cells(frame: Mapping[str, Any], rate_hz: float) -> dict[str, str]:
         "_colour CRC": "" if check in ("ok", "none") else COLOURS["bad"],
         "Text": "".join(c if c.isprintable() else "·" for c in payload.decode(errors="replace")),
         "Payload": payload.hex(),
+        "_tip": payload.hex(" "),
         "Rate": frame["coding_rate"] or "",
         "Sync word": "" if frame["sync_word"] is None else f"0x{frame['sync_word']:02x}",
     }

@@ -185,11 +185,12 @@ class Results(QWidget):
         if self.table.rows:
             cells = self.table.rows[self.table.currentIndex().row()]
             parts = [
-                *(f"{name}\xa0{cells[name]}" for name in self.table.left_out),
+                *(f"{name}\xa0{cells[name]}" for name in self.table.left_out if cells[name] != "–"),
                 cells["_remarks"],
             ]
             if rest := ", ".join(filter(None, parts)):
-                text = f"At {cells['SNR dB']} dB: {rest}"
+                which = f", {cells['Detector']}" if "Detector" in cells else ""
+                text = f"At {cells['SNR dB']} dB{which}: {rest}"
         self.rest.setText(text)
 
     def _show_progress(self, status: Status) -> None:

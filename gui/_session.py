@@ -62,6 +62,7 @@ class Session(QObject):
         seen_s: When a frame was last ``found`` or ``lost``, and a capture ``clipped`` or
             ``spoiled``.
         queue: The sweeps that wait.
+        carried_on_number: Of the last sweep that the queue began by itself.
         is_task_silent: A calibration or a check holds the bench, but is not transmitting.
     """
 
@@ -83,7 +84,7 @@ class Session(QObject):
         self.queue: list[Settings] = []
         self.is_task_silent = self.is_stopping = self.is_closed = False
         self._own_number: int | None = None
-        self._silenced_number = 0
+        self._silenced_number = self.carried_on_number = 0
         self._news, self._lock = _News(), threading.Lock()
         self._lanes = {name: ThreadPoolExecutor(1, name) for name in _LANES}
         self._waiting: list[tuple[Future[Any], Callable[[Any], object]]] = []
@@ -198,8 +199,12 @@ class Session(QObject):
                     self._news.settings = None if is_own else settings
                 case events.Notice(text):
                     self._news.notices[text] = None
-                case events.RunStarted():
+                case events.RunStarted(settings=settings):
                     self.running_points, self.seen_s = {}, {}
+                    if settings.workers > 1 or settings.scheduler:
+                        self._news.notices["The live views need workers = 1, and no scheduler"] = (
+                            None
+                        )
                 case events.PointUpdated(point):
                     self.running_points = self.running_points | {point.detector: point}
                 case events.CaptureRead() if status.started:
@@ -242,6 +247,7 @@ class Session(QObject):
             # Only a sweep that was started here leads on to the queue.
             if self.queue and is_complete and status.number == self._own_number:
                 self.start_queue()
+                self.carried_on_number = self._own_number
 
     def _deliver(self, future: Future[Any], then: Callable[[Any], object]) -> None:
         if future.cancelled():

@@ -14,14 +14,13 @@ from gui._plots import DASHES, SteadyRange, new_plot, pg, styles
 
 SMALL_PT = 8
 
-_GLYPHS = {"o": "●", "s": "■", "t1": "▲", "d": "◆", "+": "✚", "x": "✖", "star": "✱", "h": "⬢"}
+_GLYPHS = {"o": "●", "s": "■", "t1": "▲", "d": "◆"}
 _STROKES = ("──", "╌╌", "┈┈", "─·")
 _DOT_PX, _STAMP_PX = 6, 8
 
 
 @cache
 def _stamp(index: int, ratio: float) -> QPixmap:
-    """The symbol of a series. When the symbols run out, they come again hollow."""
     colour, symbol = styles(index + 1)[-1]
     pixmap = QPixmap(round(_STAMP_PX * ratio), round(_STAMP_PX * ratio))
     pixmap.setDevicePixelRatio(ratio)
@@ -30,10 +29,7 @@ def _stamp(index: int, ratio: float) -> QPixmap:
     painter.setRenderHint(QPainter.RenderHint.Antialiasing)
     painter.translate(_STAMP_PX / 2, _STAMP_PX / 2)
     painter.scale(_DOT_PX, _DOT_PX)
-    if index < len(_GLYPHS):
-        painter.fillPath(pg.graphicsItems.ScatterPlotItem.Symbols[symbol], QColor(colour))
-    else:
-        painter.strokePath(pg.graphicsItems.ScatterPlotItem.Symbols[symbol], pg.mkPen(colour))
+    painter.fillPath(pg.graphicsItems.ScatterPlotItem.Symbols[symbol], QColor(colour))
     painter.end()
     return pixmap
 
@@ -115,13 +111,11 @@ class SmallPlot:
         if self._y_range.fit(values):
             self.item.setYRange(*self._y_range.limits or (), padding=0)
 
-    def draw(
-        self, x: Any, rows: Any, names: Sequence[str] = (), *, dots: bool = False, first: int = 0
-    ) -> None:
-        """``rows`` is ``(n_series, n)``, and ``names`` start at series ``first``."""
+    def draw(self, x: Any, rows: Any, names: Sequence[str] = (), *, dots: bool = False) -> None:
+        """``rows`` is ``(n_series, n)``. Dashes or symbols tell the series apart."""
         if (self.title, names) != self._headed:
             self._headed, keys = (self.title, names), []
-            for index, name in enumerate(names, first):
+            for index, name in enumerate(names):
                 colour, symbol = styles(index + 1)[-1]
                 glyph = _GLYPHS[symbol] if dots else _STROKES[index % len(_STROKES)]
                 keys.append(f'<span style="color: {colour}">{glyph}</span>{name}')

@@ -159,9 +159,7 @@ class Lamp(QLabel):
         self.setText(f"{symbol} {text or self._text}")
         if tone != self.tone:
             self.tone = tone
-            palette = self.palette()
-            palette.setColor(self.foregroundRole(), QColor(COLOURS[tone]))
-            self.setPalette(palette)
+            self.setStyleSheet(f"Lamp {{ color: {COLOURS[tone]}; }}")
 
 
 class Banner(QFrame):

@@ -318,7 +318,8 @@ class Window(QMainWindow):
         self.plot.show_runs(list(self.overlay.runs.values()), self.overlay.names)
 
     def _begin(self, status: Status) -> None:
-        self.banner.clear()
+        if status.number != self.session.carried_on_number:  # Nobody may have read them yet.
+            self.banner.clear()
         if status.activity in ("sweep", "monitor"):
             (self.bar.sweep if status.activity == "sweep" else self.bar.monitor).setChecked(True)
             self.tabs.setCurrentWidget(self.results)
@@ -333,12 +334,14 @@ class Window(QMainWindow):
         self.form.connect_button.setEnabled(status.state == "idle")
         if status.radio_fault:
             lamp.light("bad", "Radio fault")
-        elif status.activity not in ("sweep", "monitor", "connect"):
+        elif status.activity in (None, "decode"):
             return
         elif status.state == "idle" or status.finished:
             lamp.light("off")
         elif started:
-            lamp.light("good", started.identity.model[:60])
+            lamp.light("good", _named(started.identity))
+        elif status.activity in ("calibrate", "doctor"):
+            lamp.light("good", "In use")
         else:
             lamp.light("warning", "Connecting…")
 
@@ -351,7 +354,7 @@ class Window(QMainWindow):
             if not done.exception():
                 found = done.result()
                 ports = f"{found.n_tx} TX, {found.n_rx} RX"
-                self.form.connection.light("good", f"Found {found.model[:60]}, {ports}")
+                self.form.connection.light("good", f"Found {_named(found)}, {ports}")
         settings, runs = self.form.settings, list(self.overlay.runs.values())
         spots = {round(point.snr_db) for run in runs for point in run.points}
         wanted = settings, [run.settings for run in runs], min(spots or [0]), max(spots or [0])
@@ -394,6 +397,10 @@ class Window(QMainWindow):
         for dialog in self.findChildren(QDialog):
             dialog.close()
         event.accept()
+
+
+def _named(radio: Identity) -> str:
+    return ("virtual " if radio.kind == "virtual" else "") + radio.model[:60]
 
 
 def _bring_up(widget: QWidget) -> None:

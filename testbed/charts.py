@@ -1,6 +1,7 @@
 """What goes on a BER plot beside the measured points, and the plot's export."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -27,6 +28,7 @@ EXPORT_FORMATS = ("png", "svg", "pdf", "csv")
 Kind = Literal["exact", "bound", "paper", "single"]
 
 _MARGIN_DB = 5
+_MIN_SPAN_DB = 6
 _N_POINTS = 90
 # The settings that a model depends on.
 _LINK_KEYS = ("sf", "tx", "rx", "csi", "fading", "pilots", "packet", "preamble")
@@ -69,6 +71,8 @@ def chart_for(settings: Settings, runs: Sequence[Run] = ()) -> Chart:
     everywhere = [*sweep_db, *(snr_db for run in runs for snr_db in run.settings.snr_db or ())]
     everywhere += [point.snr_db for run in runs for point in run.points]
     low, high = math.floor(min(everywhere)), math.ceil(max(everywhere))
+    widening = max(_MIN_SPAN_DB - (high - low), 0) // 2
+    low, high = low - widening, high + widening
     grid = (low - _MARGIN_DB, high + _MARGIN_DB)
     snrs_db, own = np.linspace(*grid, _N_POINTS), _models(settings, grid)
     at_the_end = [10 ** np.interp(max(sweep_db), snrs_db, np.log10(line.bers)) for line in own]
@@ -134,9 +138,11 @@ def short_names(runs: Sequence[Run]) -> list[str]:
         code = f"SF{run.settings.sf} {run.settings.tx}×{run.settings.rx}"
         apart = [p for p in (parts[1], *parts[3:]) if not all(p in other for other in described)]
         names.append(", ".join([code, *apart]))
+    # A folder that the testbed named is known well enough by its time of day.
+    tags = [re.sub(r"^\d{8}-(\d\d)(\d\d)(\d\d)-sf.*", r"\1:\2:\3", run.name) for run in runs]
     return [
-        name if names.count(name) == 1 else f"{name} ({run.name})"
-        for name, run in zip(names, runs, strict=True)
+        name if names.count(name) == 1 else f"{name} ({tag if tags.count(tag) == 1 else run.name})"
+        for name, tag, run in zip(names, tags, runs, strict=True)
     ]
 
 

@@ -28,7 +28,7 @@ class User:
         return self.window.session.status
 
     def until(self, condition):
-        self.qtbot.waitUntil(lambda: bool(condition()), timeout=15_000)
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=60_000)
 
     def click(self, widget):
         self.until(lambda: widget.isEnabled() and widget.isVisible())

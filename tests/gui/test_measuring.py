@@ -143,6 +143,18 @@ def test_the_monitor_follows_its_knobs(user):
     assert not list_runs(user.controller.root)
 
 
+def test_a_gain_that_the_board_refuses_does_not_stay_on_its_knob(launch, board):
+    user = launch(radio=board.uri, rx=1)
+    knob = user.window.results.monitor.knobs["tx_gain"]
+    user.press(Qt.Key_2, Qt.ControlModifier)
+    user.start()
+    user.until(lambda: user.status.points)
+    user.type(knob.lineEdit(), -1)
+    user.qtbot.keyClick(knob, Qt.Key_Return)
+    user.until(lambda: "can damage" in user.window.banner.text)
+    assert knob.value() == -20 >= max(board.state.tx_gains_db)
+
+
 def test_a_queue_lands_on_one_plot_though_its_runs_name_one_folder(user, tmp_path):
     window = user.window
     user.fill(out=tmp_path / "mine")
@@ -202,6 +214,16 @@ def test_nothing_is_clipped(launch, size):
     for view in filter(lambda view: view.is_in_sight, window.live.views):
         for plot in view.plots:
             assert view.canvas.sceneRect().contains(plot.item.sceneBoundingRect()), view.title
+
+
+def test_many_paths_are_shown_an_antenna_at_a_time(launch):
+    user = launch(size=(1920, 1040), tx=3, snr=10, frames=1)
+    view = user.window.live.views[2]
+    user.sweep()
+    user.until(view.antenna.isVisible)
+    user.qtbot.keyClick(view.antenna, Qt.Key_Down)
+    np.testing.assert_array_equal(view.magnitude.series.rows, view.picture.traces.gains_db[1])
+    assert "3→2" in view.magnitude.heading.toPlainText()
 
 
 def test_the_window_shows_what_a_remote_client_does(user):
