@@ -55,17 +55,21 @@ def impair(
     """Capture ``samples``, ``(n_rx, n)``, through an imperfect radio: ``(n_rx, n_samples)``."""
     n_samples = samples.shape[-1] if n_samples is None else n_samples
     step = 1 + impairments.clock_ppm * 1e-6
-    heard = retime(samples, -impairments.delay_samples * step, step, n_samples)
-    if impairments.carrier_offset_hz or impairments.phase_rad:
-        carrier = tone(impairments.carrier_offset_hz / sample_rate_hz, n_samples)
-        heard *= carrier * np.complex64(np.exp(1j * impairments.phase_rad))
-    if impairments.noise_power:
-        heard += complex_normal(rng, heard.shape, impairments.noise_power)
-    if impairments.iq_gain_db or impairments.iq_phase_deg:
-        heard = iq_imbalance(heard, impairments.iq_gain_db, impairments.iq_phase_deg)
-    if impairments.dc:
-        heard += np.complex64(impairments.dc)
-    return heard if impairments.adc_bits is None else quantise(heard, impairments.adc_bits)
+    carrier = tone(impairments.carrier_offset_hz / sample_rate_hz, n_samples)
+    carrier *= np.complex64(np.exp(1j * impairments.phase_rad))
+    result = np.empty((*samples.shape[:-1], n_samples), np.complex64)
+    # An antenna at a time, to keep the working copies small.
+    for antenna in np.ndindex(samples.shape[:-1]):
+        heard = retime(samples[antenna], -impairments.delay_samples * step, step, n_samples)
+        heard *= carrier
+        if impairments.noise_power:
+            heard += complex_normal(rng, heard.shape, impairments.noise_power)
+        if impairments.iq_gain_db or impairments.iq_phase_deg:
+            heard = iq_imbalance(heard, impairments.iq_gain_db, impairments.iq_phase_deg)
+        if impairments.dc:
+            heard += np.complex64(impairments.dc)
+        result[antenna] = quantise(heard, impairments.adc_bits) if impairments.adc_bits else heard
+    return result
 
 
 @cache

@@ -4,7 +4,6 @@ Each frame has its own random stream, keyed by the seed, the SNR and its number.
 depend on the order of the work, and every radio is sent the same frames through the same fades.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,6 @@ from testbed.settings import Settings
 
 # Of full scale. It leaves room for Gaussian noise's peaks, and for a strong fade's.
 BURST_RMS = 0.15
-_MIN_GAP_SYMBOLS = 1  # before a frame; half a symbol follows it
 # A moving channel is held for at most this share of a Doppler cycle.
 _DOPPLER_STEP = 0.002
 FRAME_STREAM, RADIO_STREAM, ADC_NOISE_STREAM = range(3)
@@ -66,6 +64,7 @@ class TrueChannel:
 
     gains: IQ
     error: IQ
+    fade_power: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,67 +80,59 @@ def _symbol_samples(settings: Settings) -> int:
 
 
 def longest_burst(settings: Settings, n_frames: int) -> int:
-    symbol = _symbol_samples(settings)
-    return (
-        n_frames * (Framing(settings).n_samples + round((_MIN_GAP_SYMBOLS + 1.5) * symbol)) + symbol
-    )
+    return n_frames * (Framing(settings).n_samples + 3 * _symbol_samples(settings))
 
 
 def build_burst(job: Job) -> Burst:
     settings, level = job.settings, job.level
     framing, symbol = Framing(settings), _symbol_samples(settings)
-    n_ports = len(level.amplitudes)
-    amplitudes = np.array(level.amplitudes, np.float32)[:, None]
+    rngs = [job.rng(FRAME_STREAM, number) for number in job.frames]
+    # Each frame has a stretch to itself: a gap of one to two symbols, the frame, and half a symbol.
+    gaps = [symbol + int(rng.integers(symbol)) for rng in rngs]
+    seams = np.cumsum([0, *(gap + framing.n_samples + symbol // 2 for gap in gaps)]).tolist()
+    seams[-1] += symbol // 2
+    samples = np.zeros((len(level.amplitudes), seams[-1]), np.complex64)
     carrier = tone(job.centre_hz / settings.sample_rate_hz, framing.n_samples)
-    samples = np.empty((n_ports, longest_burst(settings, len(job.frames))), np.complex64)
-    seams, sent, channels, position = [], [], [], 0
-    for number in job.frames:
-        rng = job.rng(FRAME_STREAM, number)
-        content = framing.draw(rng)
-        start = position + _MIN_GAP_SYMBOLS * symbol + int(rng.integers(symbol))
-        frame = framing.build(content)
-        channel, weight, fade_power = None, 1.0, None
-        if settings.channel == "applied":
-            gains, weight = _draw_gains(job, rng, frame.shape[1])
-            fade_power = float(power(gains).mean())
-            # Drawn in every mode, so that all modes meet the same noise.
-            error = complex_normal(rng, gains.shape[-2:])
-            variance = settings.csi.error_variance(
-                level.snr_db, settings.sf, settings.tx, settings.pilots
-            )
-            channel = TrueChannel(gains * amplitudes, error * amplitudes * math.sqrt(variance))
-            frame = apply_gains(frame, channel.gains)
-        else:
-            frame *= amplitudes
-        if job.centre_hz:
-            frame *= carrier
 
-        stop = start + frame.shape[1] + symbol // 2 * (1 + (number == job.frames[-1]))
+    sent, channels = [], []
+    for index, (number, rng) in enumerate(zip(job.frames, rngs, strict=True)):
+        content, start = framing.draw(rng), seams[index] + gaps[index]
+        frame, channel, weight = _faded(job, rng, framing.build(content))
+        np.multiply(frame, carrier, out=samples[:, start : start + framing.n_samples])
+        del frame  # At SF12 it is large, which is also why noise is added a port at a time.
         if level.dac_noise_power:
-            samples[:, position:stop] = complex_normal(
-                rng, (n_ports, stop - position), level.dac_noise_power
-            )
-        else:
-            samples[:, position:stop] = 0
-        samples[:, start : start + frame.shape[1]] += frame
-        seams.append(position)
+            for port in samples[:, seams[index] : seams[index + 1]]:
+                port += complex_normal(rng, port.shape, level.dac_noise_power)
         channels.append(channel)
         sent.append(
             SentFrame(
                 frame=number,
                 sample_start=start,
-                sample_count=frame.shape[1],
+                sample_count=framing.n_samples,
                 symbols=content.symbols,
                 payload=content.payload,
-                fade_power=fade_power,
+                fade_power=channel.fade_power if channel else None,
                 weight=weight,
             )
         )
-        position = stop
-    samples = np.ascontiguousarray(samples[:, :position])
     # Over six standard deviations out, or a fade as rare; a DAC would clip it too.
     np.clip(samples.view(np.float32), -1, 1, out=samples.view(np.float32))
-    return Burst(samples, seams, tuple(sent), tuple(channels))
+    return Burst(samples, seams[:-1], tuple(sent), tuple(channels))
+
+
+def _faded(job: Job, rng: np.random.Generator, frame: IQ) -> tuple[IQ, TrueChannel | None, float]:
+    """What each port sends of ``frame``, the channel that was applied, and the fade's weight."""
+    settings, amplitudes = job.settings, np.array(job.level.amplitudes, np.float32)[:, None]
+    if settings.channel == "antennas":
+        return frame * amplitudes, None, 1.0
+    gains, weight = _draw_gains(job, rng, frame.shape[1])
+    variance = settings.csi.error_variance(
+        job.level.snr_db, settings.sf, settings.tx, settings.pilots
+    )
+    # It is drawn in every mode, so that all modes meet the same noise.
+    error = complex_normal(rng, gains.shape[-2:], float(variance))
+    channel = TrueChannel(gains * amplitudes, error * amplitudes, float(power(gains).mean()))
+    return apply_gains(frame, channel.gains), channel, weight
 
 
 def _draw_gains(job: Job, rng: np.random.Generator, n_samples: int) -> tuple[IQ, float]:

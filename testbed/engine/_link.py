@@ -62,7 +62,9 @@ def _emulate(job: Job, profile: Profile | None) -> CaptureRead:
     radio.tune(replace(tuning_for(job.settings), tx_gain_db=job.level.tx_gain_db))
     radio.reseed(job.rng(RADIO_STREAM))
     burst = build_burst(job)
-    return _read(job, burst, radio.exchange(burst.samples), profile, radio.truth)
+    capture = radio.exchange(burst.samples)
+    burst = replace(burst, samples=burst.samples[:, :0].copy())  # Only its truth is still needed.
+    return _read(job, burst, capture, profile, radio.truth)
 
 
 def _emulate_for_parent(task: tuple[Job, Profile | None, bool]) -> Counted:
@@ -150,6 +152,7 @@ class Link:
         with closing(self._workers.map(_emulate_for_parent, tasks)) as results:
             while not is_done() and self._may_send() and (result := next(results, None)):
                 yield result
+                del result  # It must not outlive the making of the next: at SF12 it is large.
 
     def _over_the_radio(
         self, level: Level, jobs: Iterator[Job], is_done: Callable[[], bool]

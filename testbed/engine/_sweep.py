@@ -142,6 +142,7 @@ def _measure_point(
             batch, clock_s = replace(batch, seconds=round(now_s - clock_s, 6)), now_s
             if isinstance(result, CaptureRead):
                 emit(replace(result, batch=batch))
+            del result
             emit(BatchCounted(batch))
             tallies.add(batch)
             for text in _troubles(link.settings, batch) - warned:
