@@ -1,14 +1,15 @@
 """BER against SNR. Error bars and markers ignore pyqtgraph's log mode, so y is log10 throughout."""
 
-import html
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from PyQt5.QtCore import QPointF, Qt
-from PyQt5.QtWidgets import QCheckBox, QGraphicsItem, QWidget
+from PyQt5.QtWidgets import QCheckBox, QWidget
 
+from dsp.detection import DETECTORS
+from gui._key import Entry, Key
 from gui._plots import INK, new_plot, pg, styles
 from gui._widgets import button, column, label, row, tip
 from testbed.charts import Chart, Line
@@ -18,8 +19,8 @@ from testbed.wording import conditions
 
 _DECADES = 16
 _LOWEST_THEORY = 1e-8
-_MAX_NAME = 44
-_KEY_ROW_PX = 16
+# One for each detector, the closed form, and one antenna.
+_MAX_THEORY_LINES = len(DETECTORS) + 2
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _DASHES = {"exact": [], "bound": [8, 2, 1, 2], "paper": [4, 3], "single": [1, 3]}
 _SWITCHES = {
@@ -34,12 +35,16 @@ def _log(values: Any) -> Any:
     return np.log10(np.maximum(np.asarray(values, float), 10.0**-_DECADES / 10))
 
 
-def _pen(line: Line, colour: str, width: float) -> Any:
-    pen = pg.mkPen(colour, width=width)
+def _pen(line: Line, colour: str) -> Any:
+    pen = pg.mkPen(colour, width=1.5)
     dashes = [12, 2] if (line.kind, line.detector) == ("exact", "coherent") else _DASHES[line.kind]
     if dashes:
         pen.setDashPattern(dashes)
     return pen
+
+
+def _dotted(colour: str) -> Any:
+    return pg.mkPen(colour, width=1.5, style=Qt.PenStyle.DotLine)
 
 
 class Curve:
@@ -47,18 +52,21 @@ class Curve:
 
     def __init__(self, plot: Any, colour: str, symbol: str) -> None:
         marker = {"pen": colour, "size": 9, "antialias": True}
-        self.colour = colour
+        self.colour, self.symbol = colour, symbol
         self._points: object = None
         self.markers = pg.ScatterPlotItem(symbol=symbol, brush=colour, **marker)
         self.bounds = pg.ScatterPlotItem(symbol="t", brush="w", **marker | {"size": 12})
         self.bars = pg.ErrorBarItem(x=np.empty(0), y=np.empty(0), pen=pg.mkPen(colour))
         self.model = pg.PlotCurveItem(antialias=True)
-        self.key = pg.PlotDataItem(
-            [0], [0], pen=None, symbol=symbol, symbolPen=colour, symbolBrush=colour
-        )
         for item in (self.model, self.bars, self.markers, self.bounds):
             item.setZValue(2)
-            plot.addItem(item)
+            plot.addItem(item, ignoreBounds=True)
+
+    def clear(self) -> None:
+        self._points = None
+        for item in (self.model, self.markers, self.bounds):
+            item.clear()
+        self.bars.hide()
 
     def show(self, points: list[Point], *, is_conditional: bool, beam_db: float) -> None:
         if (points, beam_db) == self._points:
@@ -71,12 +79,12 @@ class Curve:
         above = _log([p.ber_high for p in counted]) - y
         below = y - _log([p.ber_low for p in counted])
         self.bars.setData(x=x, y=y, top=above, bottom=below, beam=beam_db)
+        self.bars.setVisible(bool(counted))
         self.bounds.setData([p.snr_db for p in bounded], _log([p.ber_high for p in bounded]))
         if is_conditional:
             known = sorted((p.snr_db, p.conditional_ber) for p in points if p.conditional_ber)
             x, y = np.array(known).reshape(-1, 2).T
-            pen = pg.mkPen(self.colour, width=1.5, style=Qt.PenStyle.DotLine)
-            self.model.setData(x, _log(y), pen=pen)
+            self.model.setData(x, _log(y), pen=_dotted(self.colour))
 
 
 class BerPlot(QWidget):
@@ -103,12 +111,11 @@ class BerPlot(QWidget):
         minor = [(n + math.log10(step), "") for n in decades for step in range(2, 10)]
         self.plot.getAxis("left").setTicks([major, minor])
         self.plot.getAxis("bottom").setStyle(maxTickLevel=0)
-        self.legend = pg.LegendItem(
-            offset=(6, -6), brush=(255, 255, 255, 225), pen="#d0d4d9", verSpacing=0
-        )
-        self.legend.layout.setContentsMargins(6, 0, 6, 5)
-        self.legend.setParentItem(self.plot.vb)
-        self.legend.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+        self.key = Key(self.plot.vb)
+        self.theory = [pg.PlotCurveItem(antialias=True) for _ in range(_MAX_THEORY_LINES)]
+        for item in self.theory:
+            self.plot.addItem(item, ignoreBounds=True)
+        self._spare = [Curve(self.plot, *style) for style in styles(len(DETECTORS))]
         self.plot.vb.sigRangeChangedManually.connect(self._leave_to_user)
         self.canvas.scene().sigMouseMoved.connect(self._point_at)
 
@@ -158,6 +165,7 @@ class BerPlot(QWidget):
         if content != self._drawn:
             self._drawn = content
             self._rebuild(ticked, has_bounds)
+            self.plot.vb.update()  # A cleared item does not ask for that itself.
         low, high = self.chart.span_db if self.chart else (-20, 0)
         for run in self._runs:
             for detector in run.settings.detector:
@@ -174,53 +182,42 @@ class BerPlot(QWidget):
             self.plot.setRange(xRange=limits[0], yRange=limits[1], padding=0)
 
     def _rebuild(self, ticked: list[str], has_bounds: bool) -> None:
-        self.plot.clear()
-        self.legend.clear()
-        self.curves, chart = {}, self.chart
+        """Items are slow to make, so those that are still wanted are kept."""
+        chart, entries = self.chart, []
+        snrs_db, models = (chart.snrs_db, chart.models) if chart else (None, {})
         named = [
             (run, name + (f", {detector}" if len(run.settings.detector) > 1 else ""), detector)
             for run, name in zip(self._runs, self._names, strict=True)
             for detector in run.settings.detector
         ]
-        snrs_db, models = (chart.snrs_db, chart.models) if chart else (None, {})
-        for (run, name, detector), style in zip(named, styles(len(named)), strict=True):
-            curve = self.curves[run.folder, detector] = Curve(self.plot, *style)
+        self._spare += [
+            Curve(self.plot, *style) for style in styles(len(named))[len(self._spare) :]
+        ]
+        self.curves = {}
+        for curve in self._spare:
+            curve.clear()
+        for (run, name, detector), curve in zip(named, self._spare, strict=False):
+            self.curves[run.folder, detector], pen = curve, None
             for line in models.get(run.settings, ()):
                 if line.detector == detector and "exact" in ticked:
-                    curve.key.setPen(pen := _pen(line, curve.colour, 1.5))
-                    curve.model.setData(snrs_db, _log(line.bers), pen=pen)
-            self._name(curve.key, name)
+                    curve.model.setData(
+                        snrs_db, _log(line.bers), pen=(pen := _pen(line, curve.colour))
+                    )
+            entries.append(Entry(name, pen, curve.symbol, curve.colour))
         if has_bounds:
-            key = pg.PlotDataItem([0], [0], pen=None, symbol="t", symbolPen=INK, symbolBrush="w")
-            self._name(key, "No errors: upper bound")
+            entries.append(Entry("No errors: upper bound", symbol="t", is_hollow=True))
         if any(run.settings.channel == "antennas" for run in self._runs):
-            key = pg.PlotDataItem(pen=pg.mkPen(INK, width=1.5, style=Qt.PenStyle.DotLine))
-            self._name(key, "Model, at each frame's channel")
+            entries.append(Entry("Model, at each frame's channel", _dotted(INK)))
+
         ticked = [*ticked, "bound"] if "exact" in ticked else ticked
         self.lines = [line for line in chart.theory if line.kind in ticked] if chart else []
-        in_colour = {id(line.bers) for lines in models.values() for line in lines}
-        for line in self.lines:
-            item = pg.PlotCurveItem(
-                snrs_db, _log(line.bers), pen=_pen(line, INK, 1.4), antialias=True
-            )
-            self.plot.addItem(item)
-            # With several detectors, a run's own entries already show these lines.
-            if not (chart and len(chart.settings.detector) > 1 and id(line.bers) in in_colour):
-                self._name(item, line.label)
-        self.legend.setVisible(bool(self.legend.items) and "key" in ticked)
-
-    def _name(self, item: Any, name: str) -> None:
-        if len(name) > _MAX_NAME:
-            name = f"{name[: _MAX_NAME // 2]}…{name[-_MAX_NAME // 2 :]}"
-        self.legend.addItem(item, html.escape(name))
-        sample, text = self.legend.items[-1]
-        sample.setFixedHeight(_KEY_ROW_PX)
-        text.item.document().setDocumentMargin(1)
-        text.setText(text.text, size="8pt")
-        text.setFixedHeight(_KEY_ROW_PX)
-        self.legend.layout.setRowFixedHeight(len(self.legend.items) - 1, _KEY_ROW_PX)
-        self.legend.updateSize()
-        text.resizeEvent = lambda event: None  # It would set the text above its sample.
-        text.item.setPos(0, 3)
-        # A click on a sample would hide it, and leave its points.
-        sample.mouseClickEvent = lambda event: None
+        # With several detectors, a run's own entries already show its lines.
+        has_several = chart and len(chart.settings.detector) > 1
+        in_colour = {id(line.bers) for lines in models.values() for line in lines if has_several}
+        for item in self.theory:
+            item.clear()
+        for line, item in zip(self.lines, self.theory, strict=False):
+            item.setData(snrs_db, _log(line.bers), pen=_pen(line, INK))
+            if id(line.bers) not in in_colour:
+                entries.append(Entry(line.label, _pen(line, INK)))
+        self.key.show_entries(entries if "key" in ticked else ())

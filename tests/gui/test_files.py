@@ -38,7 +38,7 @@ def test_stored_runs_are_overlaid_and_reused(user, tmp_path):
     user.click(browser.add_button)
     user.choose(elsewhere.folder)
     user.until(lambda: len(window.plot.curves) == 2)
-    legend = [label.item.toPlainText() for _, label in window.plot.legend.items]
+    legend = [entry.name for entry in window.plot.key.entries]
     assert "SF8 1×1 (<b>far & away)" in legend
     user.click_row(browser.list, 0)
     assert list(window.plot.curves) == [(elsewhere.folder, "paper")]

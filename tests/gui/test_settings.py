@@ -68,7 +68,7 @@ def test_the_theory_follows_the_form_before_any_run(user):
     np.testing.assert_allclose(lines["exact"], exact_ber(snrs_db, **link))
     np.testing.assert_allclose(lines["paper"], paper_ber(snrs_db, **link))
     np.testing.assert_allclose(lines["single"], exact_ber(snrs_db, **link | {"n_tx": 1}))
-    drawn = [item.getData()[1] for item in plot.plot.listDataItems()]
+    drawn = [item.getData()[1] for item in plot.theory[:3]]
     np.testing.assert_allclose(drawn, np.log10(list(lines.values())))
 
     user.click(plot.switches["single"])

@@ -68,8 +68,8 @@ def test_a_viewer_steps_through_a_capture_and_shows_no_bins_of_a_lost_frame(
 
 
 def test_a_stopped_inspection_says_so(tmp_path):
-    path = recordings.transmit(parse_settings(frames=8), tmp_path / "sent")["meta"]
-    answers = iter([False, False])
+    path = recordings.transmit(parse_settings(frames=30), tmp_path / "sent")["meta"]
+    answers = iter([False])
     inspection = inspect_recording(path, {}, Settings(), lambda: next(answers, True))
-    assert 0 < len(inspection.frames) < 8
+    assert 0 < len(inspection.frames) < 30
     assert "Stopped" in inspection.problems[-1]
