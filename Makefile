@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint setup system
+.PHONY: demo test lint benchmarks setup system
 
 demo: setup
 	$(BIN)/testbed run examples/demo.toml
 
 test: lint
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python scripts/check_install.py
+
+benchmarks: setup
+	$(BIN)/python -m benchmarks
 
 lint: setup
 	$(BIN)/ruff check .

@@ -27,7 +27,7 @@ def global_fields(settings: Settings, centre_hz: float) -> dict[str, Any]:
 def agreed_settings(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that a recording's global fields state, if any."""
     version = fields.get("testbed:frame_version", FRAME_VERSION)
-    if version != FRAME_VERSION:
+    if str(version) != str(FRAME_VERSION):
         raise ValueError(
             f"the recording has frame layout {version!r}, and this testbed reads {FRAME_VERSION}. "
             "Upgrade the testbed"

@@ -1,6 +1,8 @@
 """From what users give to ``Settings``, with errors that name the key, the value and the fix."""
 
 import difflib
+import logging
+import re
 import reprlib
 import tomllib
 from collections.abc import Mapping
@@ -27,6 +29,7 @@ _OTHER_NAMES = {
     "n_rx": "rx",
 }
 _BOUNDS = {"ge": "at least", "le": "at most", "gt": "above", "lt": "below"}
+_log = logging.getLogger(__name__)
 _short = reprlib.Repr()
 _short.maxstring = _short.maxother = 80
 
@@ -145,6 +148,10 @@ def _explain(key: str, value: Any, fix: str) -> str:
 def read_settings_file(path: str | Path) -> dict[str, Any]:
     """The keys and values of a TOML file, not yet validated."""
     text = read_text(Path(path), max_bytes=_MAX_FILE_BYTES)
+    if not text.strip():
+        _log.warning("%s is empty, so the defaults apply", path)
+    # Web pages and word processors put no-break spaces round a key and its "=".
+    text = re.sub(r"(?m)^[\w\- \t\xa0]*=[ \t\xa0]*", lambda key: key[0].replace("\xa0", " "), text)
     try:
         return canonical_keys(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
