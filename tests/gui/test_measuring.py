@@ -13,7 +13,7 @@ from testbed.wording import point_cells
 
 
 def test_start_draws_and_lists_what_the_folder_holds(launch):
-    user = launch(snr="-13,-11,20", detector="paper,best")
+    user = launch(snr="-16,-15,20", detector="paper,best")
     run, window = user.sweep(), user.window
     assert run.state == "completed"
     user.until(lambda: run.points and len(window.plot.chart.models) == 1)
@@ -21,13 +21,13 @@ def test_start_draws_and_lists_what_the_folder_holds(launch):
         *counted, clean = (point for point in run.points if point.detector == detector)
         curve = window.plot.curves[run.folder, detector]
         x, y = curve.markers.getData()
-        np.testing.assert_allclose([x, 10**y], [[-13, -11], [p.ber for p in counted]])
+        np.testing.assert_allclose([x, 10**y], [[-16, -15], [p.ber for p in counted]])
         bars = curve.bars.opts
         np.testing.assert_allclose(10 ** (y + bars["top"]), [p.ber_high for p in counted])
         np.testing.assert_allclose(10 ** (y - bars["bottom"]), [p.ber_low for p in counted])
         np.testing.assert_allclose(curve.bounds.getData(), [[20], [np.log10(clean.ber_high)]])
         x, y = curve.model.getData()
-        assert 10 ** np.interp(-13, x, y) == pytest.approx(counted[0].model_ber, rel=0.01)
+        assert 10 ** np.interp(-16, x, y) == pytest.approx(counted[0].model_ber, rel=0.01)
     assert len({curve.markers.opts["symbol"] for curve in window.plot.curves.values()}) == 2
     for row, point in zip(window.results.table.rows, run.points, strict=True):
         assert point_cells(point).items() <= row.items()
