@@ -123,6 +123,8 @@ class Session:
         self._send(n_bytes)
 
     def _read_buffer(self, buffer: Buffer, n_bytes: int) -> None:
+        if n_bytes <= 0:
+            raise refuse(_chip.EINVAL)
         with self._lock:
             fault = self._board.faults.popleft() if self._board.faults else None
             if fault in ("disconnect", "unplug"):
@@ -145,7 +147,7 @@ class Session:
             select.select([self._connection], [], [], max(due_s - time.monotonic(), 0))
         if fault == "short-read":
             words = words[: (len(words) + 1) // 2]
-        data = words.reshape(-1).view(np.uint8)[: max(n_bytes, 0)]
+        data = words.reshape(-1).view(np.uint8)[:n_bytes]
         self._send(data.size, f"{sum(1 << channel for channel in buffer.channels):08x}")
         self._transmit(data.data)
         if data.size < n_bytes:
