@@ -1,6 +1,6 @@
 """The matched filter: from samples to one bin for each chirp value, in each slot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -61,6 +61,9 @@ class Stream:
     @property
     def stop(self) -> int:
         return self.first + self.samples.shape[1]
+
+    def read_as(self, inverted: bool) -> "Stream":
+        return self if inverted == self.inverted else replace(self, inverted=inverted)
 
     def require(self, stop: int) -> None:
         if stop > self.stop:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -73,8 +73,14 @@ class Scanner(ABC, Generic[Frame]):
         self._drift_per_bin = -bandwidth_hz / carrier_hz if carrier_hz else 0.0
         max_cfo_bins = max_offset_hz * waveform.symbol_duration_s
         self._searches = {
-            inverted: search_for(
-                known, waveform.sf, oversampling, max_cfo_bins, self._tie(inverted), standard
+            inverted: partial(
+                search_for,
+                known,
+                waveform.sf,
+                oversampling,
+                max_cfo_bins,
+                self._tie(inverted),
+                standard,
             )
             for inverted in (False, True)[: 1 + standard]
         }
@@ -90,6 +96,7 @@ class Scanner(ABC, Generic[Frame]):
         self._n_input = 0
         self._n_rx = 0
         self._pending: tuple[Lock, bool] | None = None
+        self._previous: tuple[Lock, bool] | None = None
         self._ended = False
 
     def push(self, samples: IQ) -> list[Frame]:
@@ -164,12 +171,13 @@ class Scanner(ABC, Generic[Frame]):
         """Move the cursor past the next frame, or past one window that has none."""
         self._pending = self._pending or self._find(stream)
         if self._pending is None:
+            self._previous = None
             self._cursor += STEP_SYMBOLS * self._symbol_samples
             return []
         lock, inverted = self._pending
-        view = replace(stream, inverted=True) if inverted else stream
+        view = stream.read_as(inverted)
         frame, end_chips = self._read(view, lock)
-        self._pending = None
+        self._previous, self._pending = self._pending, None
         self._cursor = max(round(end_chips * self._oversampling), self._cursor + 1)
         self._train_start = self._cursor
         return [] if frame is None else [frame]
@@ -179,11 +187,22 @@ class Scanner(ABC, Generic[Frame]):
         n_paths = self._n_rx * self._known.n_tx
         chance = _FALSE_FRAMES_A_SECOND / (self._tries_a_second * len(self._searches))
         min_score = float(special.gammainccinv(n_paths, chance))
+        if self._previous:
+            # Right after a frame, another from the same transmitter is worth a quick look.
+            previous, inverted = self._previous
+            search = self._searches[inverted]
+            narrow, view = (
+                search(search().band_of(previous.timing.track.cfo_bins)),
+                stream.read_as(inverted),
+            )
+            candidate = next(narrow.candidates(view, self._cursor), None)
+            if candidate and (lock := self._best_lock(view, candidate, _SURE_SCORE * min_score)):
+                return lock, inverted
         found: list[tuple[Lock, bool]] = []
         saw_train = False
         for inverted, search in self._searches.items():
-            view = replace(stream, inverted=True) if inverted else stream
-            for candidate in search.candidates(view, self._cursor):
+            view = stream.read_as(inverted)
+            for candidate in search().candidates(view, self._cursor):
                 saw_train = True
                 if lock := self._best_lock(view, candidate, min_score):
                     if lock.fit.score > _SURE_SCORE * min_score:
