@@ -16,12 +16,12 @@ from drivers.radio import RadioError
 from testbed import events
 from testbed.controller import BusyError, Controller, SettingsChanged, Status, Update
 from testbed.results import Point
+from testbed.runs import is_taken
 from testbed.settings import Settings, parse_settings
 
 _T = TypeVar("_T")
 _TICK_MS = 40
 _LANES = ("views", "theory", "files")
-_SILENCE_AGAIN_S = 0.05
 _LOGGERS = ("drivers", "testbed")
 
 
@@ -157,8 +157,6 @@ class Session(QObject):
 
         def job() -> None:
             silence()
-            time.sleep(_SILENCE_AGAIN_S)  # A burst may have been on its way to the radio.
-            silence()
             self._silenced_number = number
 
         # A thread of its own, so that it waits behind nothing.
@@ -177,7 +175,7 @@ class Session(QObject):
     def _sweep(self, settings: Settings) -> None:
         if self.is_busy:
             raise BusyError("the bench is busy; stop it, or add this run to the queue")
-        if settings.out and _is_taken(folder := Path(settings.out).expanduser()):
+        if settings.out and is_taken(folder := Path(settings.out).expanduser()):
             numbered = (Path(f"{folder}-{count}") for count in itertools.count(2))
             settings = parse_settings(settings, out=next(p for p in numbered if not p.exists()))
             self.hinted.emit(f"{folder} is taken, so this run goes to {settings.out}")
@@ -258,7 +256,3 @@ class Session(QObject):
             self.said.emit(explain(error), True)
         else:
             then(result)
-
-
-def _is_taken(folder: Path) -> bool:
-    return folder.exists() and (not folder.is_dir() or any(folder.iterdir()))

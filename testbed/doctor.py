@@ -23,7 +23,8 @@ from testbed.settings import Settings
 
 __all__ = ["Finding", "diagnose", "report_text"]
 
-_QT_PACKAGES = "libgl1 libxkbcommon-x11-0 libxcb-icccm4 libxcb-keysyms1 libxcb-xinerama0"
+# Debian's own Qt brings the xcb libraries that the wheel needs.
+_QT_PACKAGES = "libgl1 libglib2.0-0 libqt5gui5 fonts-dejavu-core"
 _SLOT, _EDGE = 16_384, 512
 _AMPLITUDE = 0.15
 _N_ATTEMPTS = 4

@@ -149,6 +149,9 @@ class Ad9361Radio:
         job = self._worker.submit(self._silence)
         try:
             job.result()
+        except RadioError:
+            if not self._is_closed:  # Another thread has just closed it, and so silenced it.
+                raise
         except BaseException:
             job.result()
             raise

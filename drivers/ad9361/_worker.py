@@ -9,6 +9,8 @@ import threading
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+from drivers.radio import RadioError
+
 _T = TypeVar("_T")
 
 
@@ -31,6 +33,9 @@ class Job(Generic[_T]):
             self._done = True
             self._wake.release()
 
+    def abandon(self) -> None:
+        self._error, self._done = RadioError("the radio has been closed: open it again"), True
+
     def result(self) -> _T:
         while not self._done:
             self._wake.acquire(timeout=0.1)  # Windows cannot interrupt an endless wait
@@ -44,14 +49,18 @@ class Worker:
 
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._is_stopped = False
         threading.Thread(target=self._serve, name="ad9361", daemon=True).start()
 
     def submit(self, action: Callable[[], _T]) -> Job[_T]:
         job = Job(action)
         self._jobs.put(job.run)
+        if self._is_stopped:  # The thread may have gone, and nobody must wait for it.
+            job.abandon()
         return job
 
     def stop(self) -> None:
+        self._is_stopped = True
         self._jobs.put(None)
 
     def _serve(self) -> None:

@@ -111,7 +111,7 @@ def track_phase(
     table = np.concatenate([(known_metrics[:, None] * _TRIAL_PHASORS).real, soft.log_likelihoods()])
     slope_error_rad = math.sqrt(6 / (temper * fit.score)) / known_duration
     phases_rad = _likeliest_path(table, times - known_times.mean(), 5 * slope_error_rad)
-    for _ in range(2):
+    for _ in range(2 if temper == 1 else 1):  # Strong symbols are sure at the first try.
         probabilities = soft.probabilities(phases_rad[n_known:])
         readings = np.concatenate([known_metrics, (probabilities * soft.metrics).sum(axis=(1, 2))])
         readings *= phasors(-phases_rad / (2 * np.pi))

@@ -10,13 +10,13 @@ from dataclasses import replace
 from threadpoolctl import threadpool_limits
 
 from drivers.radio import Radio
-from testbed.bench import connect
+from testbed.bench import connect, tuning_for
 from testbed.checks import check_run
 from testbed.engine._bursts import Level
 from testbed.engine._control import Control
 from testbed.engine._link import Link
 from testbed.engine._progress import Forecast
-from testbed.engine._tally import Tally
+from testbed.engine._tally import PointTallies
 from testbed.events import (
     BatchCounted,
     CaptureRead,
@@ -34,7 +34,6 @@ from testbed.workers import Workers
 ADJUSTABLE = ("snr", "tx_gain", "rx_gain")
 
 _UPDATE_EVERY_S = 0.1
-_MONITOR_BURST_S = {True: 0.06, False: 0.25}  # by whether the radio is emulated
 
 
 def resolve(settings: Settings) -> Settings:
@@ -42,29 +41,6 @@ def resolve(settings: Settings) -> Settings:
     check_run(settings)
     seed = secrets.randbelow(1 << 32) if settings.seed is None else settings.seed
     return parse_settings(settings, seed=seed, snr=settings.snr_db or default_snrs_db(settings))
-
-
-class PointTallies:
-    """The tallies of every detector at one SNR."""
-
-    def __init__(self, settings: Settings, snr_db: float, emit: Listener) -> None:
-        self._emit = emit
-        self._tallies = [Tally(settings, snr_db, detector) for detector in settings.detector]
-        self.first = self._tallies[0]
-
-    def add(self, batch: Batch) -> None:
-        for tally in self._tallies:
-            tally.add(batch)
-
-    def stop_reason(self) -> str | None:
-        """A limit ends the point for all; precision does once all have it."""
-        reasons = [tally.stop_reason() for tally in self._tallies]
-        return None if None in reasons else min(reasons, key=lambda each: each == "precision")
-
-    def publish(self, stop_reason: str | None) -> None:
-        if self.first.n_frames:
-            for tally in self._tallies:
-                self._emit(PointUpdated(tally.point(stop_reason)))
 
 
 @contextmanager
@@ -130,19 +106,26 @@ def _measure_point(
     level: Level,
     tallies: PointTallies,
     spans: Iterator[range],
-    is_done: Callable[[], bool],
+    stop_reason: Callable[[], str | None],
     emit: Listener,
-    on_update: Callable[[], None] = lambda: None,
+    forecast: Forecast | None = None,
 ) -> None:
+    """However it ends, the point so far is sent."""
+
+    def publish(reason: str | None) -> None:
+        for point in tallies.points(reason):
+            emit(PointUpdated(point))
+
     clock_s, updated_s, warned = time.monotonic() - link.idle_s, 0.0, set[str]()
-    with closing(link.measure(level, spans, is_done)) as results:
+    results = link.measure(level, spans, lambda: stop_reason() is not None)
+    try:
         for result in results:
             now_s = time.monotonic() - link.idle_s
             batch = result.batch if isinstance(result, CaptureRead) else result
             batch, clock_s = replace(batch, seconds=round(now_s - clock_s, 6)), now_s
             if isinstance(result, CaptureRead):
                 emit(replace(result, batch=batch))
-            del result
+            del result  # At SF12, two captures would double the memory.
             emit(BatchCounted(batch))
             tallies.add(batch)
             for text in _troubles(link.settings, batch) - warned:
@@ -150,8 +133,12 @@ def _measure_point(
                 emit(Notice(text))
             if now_s - updated_s >= _UPDATE_EVERY_S:
                 updated_s = now_s
-                tallies.publish(None)
-                on_update()
+                publish(None)
+                if forecast:
+                    emit(forecast.progress(tallies.first))
+    finally:
+        results.close()
+        publish(stop_reason() or ("unfinished" if forecast else "stopped"))
 
 
 def sweep(
@@ -172,7 +159,7 @@ def sweep(
     """
     settings, control = resolve(settings), control or Control()
     snrs_db = settings.snr_db or ()
-    points = {snr_db: PointTallies(settings, snr_db, emit) for snr_db in snrs_db}
+    points = {snr_db: PointTallies(settings, snr_db) for snr_db in snrs_db}
     for batch in earlier:
         points[batch.snr_set_db].add(batch)
     forecast = Forecast(settings, snrs_db)
@@ -185,18 +172,8 @@ def sweep(
         size = link.frames_a_burst()
         for level, tallies in zip(levels, points.values(), strict=True):
             starts = range(tallies.first.n_frames, n_frames, size)
-            try:
-                _measure_point(
-                    link,
-                    level,
-                    tallies,
-                    (range(start, min(start + size, n_frames)) for start in starts),
-                    lambda tallies=tallies: tallies.stop_reason() is not None,  # type: ignore[misc]
-                    emit,
-                    lambda tallies=tallies: emit(forecast.progress(tallies.first)),  # type: ignore[misc]
-                )
-            finally:
-                tallies.publish(tallies.stop_reason() or "unfinished")
+            spans = (range(start, min(start + size, n_frames)) for start in starts)
+            _measure_point(link, level, tallies, spans, tallies.stop_reason, emit, forecast)
             forecast.finish_point(tallies.first)
 
 
@@ -206,19 +183,19 @@ def monitor(
     """Keep a running BER at the first SNR until stopped. ``Control.adjust`` changes it live."""
     settings = resolve(parse_settings(settings, workers=1, scheduler=None))
     with _session(settings, emit, control, radio) as link:
-        size = link.frames_a_burst(_MONITOR_BURST_S[settings.radio == "emulated"])
+        # Short bursts keep the views live; a board's are longer, since each takes setting up.
+        size = link.frames_a_burst(0.06 if settings.radio == "emulated" else 0.25)
         # Frame numbers run on through every change, so that no fade is met twice.
         spans = (range(start, start + size) for start in itertools.count(0, size))
         link.sound()
         level = link.level_for((settings.snr_db or ())[0])
+
+        def stop_reason() -> str | None:
+            return "adjusted" if control._adjustments else None
+
         while not control.stopped:
-            tallies = PointTallies(link.settings, level.snr_db, emit)
-            try:
-                _measure_point(
-                    link, level, tallies, spans, lambda: bool(control._adjustments), emit
-                )
-            finally:
-                tallies.publish("adjusted" if control._adjustments else "stopped")
+            tallies = PointTallies(link.settings, level.snr_db)
+            _measure_point(link, level, tallies, spans, stop_reason, emit)
             if changes := control._take_adjustments():
                 level = _adjust(link, changes, emit) or level
 
@@ -228,10 +205,7 @@ def _adjust(link: Link, changes: dict[str, object], emit: Listener) -> Level | N
     before = link.settings
 
     def retune(settings: Settings) -> None:
-        if (settings.tx_gain_db, settings.rx_gain_db) != (
-            link.settings.tx_gain_db,
-            link.settings.rx_gain_db,
-        ):
+        if tuning_for(settings) != tuning_for(link.settings):
             link.configure(settings)
             link.sound()
         link.settings = settings

@@ -51,7 +51,7 @@ class Tally:
         self._counts.update(
             false_frames=batch.false_frames,
             captures_spoiled=batch.captures_spoiled,
-            captures_clipped=batch.clipped_samples > 0,
+            captures_clipped=int(batch.clipped_samples > 0),
         )
         self._snr_basis = max(self._snr_basis, (batch.n_known_slots, batch.noise_dof))
         # On real antennas, the frames of one burst may all meet the same fade.
@@ -70,11 +70,11 @@ class Tally:
             bit_errors=record.bit_errors,
             symbols=record.symbols,
             symbol_errors=record.symbol_errors,
-            frame_errors=record.symbol_errors > 0,
-            frames_lost=not record.found,
-            headers_valid=bool(record.header_ok),
-            crcs_valid=bool(record.crc_ok),
-            packet_errors=_is_packet_error(record),
+            frame_errors=int(record.symbol_errors > 0),
+            frames_lost=int(not record.found),
+            headers_valid=int(bool(record.header_ok)),
+            crcs_valid=int(bool(record.crc_ok)),
+            packet_errors=int(_is_packet_error(record)),
         )
         sums["ser"] += weight * record.symbol_errors / record.symbols
         sums["fer"] += weight * (record.symbol_errors > 0)
@@ -207,6 +207,27 @@ class Tally:
                 ber, snrs, shares / shares.sum(), self._snr_db, *self._snr_basis
             )
         return round(gap_db, 3) if math.isfinite(gap_db) else None
+
+
+class PointTallies:
+    """The tallies of every detector at one SNR."""
+
+    def __init__(self, settings: Settings, snr_db: float) -> None:
+        self._tallies = [Tally(settings, snr_db, detector) for detector in settings.detector]
+        self.first = self._tallies[0]
+
+    def add(self, batch: Batch) -> None:
+        for tally in self._tallies:
+            tally.add(batch)
+
+    def stop_reason(self) -> str | None:
+        """A limit ends the point for all; precision does once all have it."""
+        reasons = [tally.stop_reason() for tally in self._tallies]
+        return None if None in reasons else min(reasons, key=lambda each: each == "precision")
+
+    def points(self, stop_reason: str | None) -> list[Point]:
+        """There are none before the first frame."""
+        return [tally.point(stop_reason) for tally in self._tallies if tally.n_frames]
 
 
 def _is_packet_error(record: FrameRecord) -> bool:

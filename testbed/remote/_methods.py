@@ -26,7 +26,7 @@ from testbed.remote._owners import Caller, Owners
 from testbed.remote._policy import Guard
 from testbed.remote._rpc import Later, Request
 from testbed.remote._wire import ErrorCode, RemoteError
-from testbed.runs._recorder import _is_unused, _refusal
+from testbed.runs._recorder import require_free
 from testbed.settings import Settings, canonical_keys, parse_settings
 
 PATIENCE_S = 4.0
@@ -162,8 +162,8 @@ class Methods:
 
         def begin() -> None:
             chosen = self._to_send(self._merged(settings))
-            if chosen.out and (out := Path(chosen.out)).exists() and not _is_unused(out):
-                raise _refusal(out)
+            if chosen.out:
+                require_free(Path(chosen.out))
             self._controller.start(chosen)
 
         return self._once(caller, token, begin)

@@ -37,15 +37,18 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def _is_unused(folder: Path) -> bool:
-    return folder.is_dir() and all(each.name == _LOCK for each in folder.iterdir())
+def is_taken(folder: Path) -> bool:
+    """Whether a new run cannot go there. An empty folder will do."""
+    is_empty = folder.is_dir() and all(each.name == _LOCK for each in folder.iterdir())
+    return folder.exists() and not is_empty
 
 
-def _refusal(folder: Path) -> ValueError:
-    return ValueError(
-        f"{folder} exists already, and is never overwritten. Choose another name for out, or "
-        f"continue an unfinished run with: testbed resume {folder}"
-    )
+def require_free(folder: Path) -> None:
+    if is_taken(folder):
+        raise ValueError(
+            f"{folder} exists already, and is never overwritten. Choose another name for out, or "
+            f"continue an unfinished run with: testbed resume {folder}"
+        )
 
 
 def _new_folder(settings: Settings, root: Path) -> Path:
@@ -82,14 +85,13 @@ class Recorder:
         """Claim ``settings.out``, or a new folder under ``root``, before any radio is opened."""
         folder = Path(settings.out).expanduser() if settings.out else _new_folder(settings, root)
         existed = bool(settings.out) and folder.exists()
-        if existed and not _is_unused(folder):
-            raise _refusal(folder)
+        require_free(folder)
         folder.mkdir(parents=True, exist_ok=True)
         settings = settings.model_copy(update={"out": str(folder)})
         recorder = cls(Run(folder=folder, settings=settings), remove_if_unused=not existed)
-        if not _is_unused(folder):  # Another process was quicker.
+        if is_taken(folder):  # Another process was quicker.
             recorder.close()
-            raise _refusal(folder)
+            require_free(folder)
         return recorder
 
     def __call__(self, event: events.Event) -> None:
@@ -154,7 +156,7 @@ class Recorder:
             self._writer.close()
         self._lock.release()
         # A run that never started leaves nothing behind.
-        if self._remove_if_unused and _is_unused(folder):
+        if self._remove_if_unused and not is_taken(folder):
             (folder / _LOCK).unlink(missing_ok=True)
             folder.rmdir()
 

@@ -11,7 +11,7 @@ from dsp.frame import FRAME_VERSION
 from testbed import events
 from testbed.engine import Control, resolve, sweep
 from testbed.engine._counting import carry_over, count_capture
-from testbed.engine._sweep import PointTallies
+from testbed.engine._tally import PointTallies
 from testbed.events import Listener
 from testbed.results import Batch
 from testbed.runs._captures import capture_path, is_wanted, load_capture
@@ -137,19 +137,16 @@ def _replay(source: Run, settings: Settings, emit: Listener) -> None:
         text = "These rates are lower bounds: the unsaved captures are taken to have no errors"
         emit(events.Notice(text))
 
-    def publish(event: events.Event) -> None:
-        if partial and isinstance(event, events.PointUpdated):
-            event = events.PointUpdated(replace(event.point, verdict="unknown", gap_db=None))
-        emit(event)
-
     points: dict[float, PointTallies] = {}
     for batch in _recounted(source, settings):
         emit(events.BatchCounted(batch))
         if batch.snr_set_db not in points:
-            points[batch.snr_set_db] = PointTallies(settings, batch.snr_set_db, publish)
+            points[batch.snr_set_db] = PointTallies(settings, batch.snr_set_db)
         points[batch.snr_set_db].add(batch)
     for tallies in points.values():
-        tallies.publish("replayed")
+        for point in tallies.points("replayed"):
+            shown = replace(point, verdict="unknown", gap_db=None) if partial else point
+            emit(events.PointUpdated(shown))
     emit(events.RunFinished("completed"))
 
 

@@ -14,16 +14,16 @@ from testbed.remote import Client, Server, _server, make_keys
 
 @pytest.fixture
 def keys(tmp_path):
-    return {name: make_keys(name, tmp_path / name) for name in ("server", "alice", "stranger")}
+    return {name: make_keys(name, tmp_path / name) for name in ("server", "first", "stranger")}
 
 
 @pytest.fixture
 def locked(serve, keys):
-    return serve(key=keys["server"][1], allowed_clients=[keys["alice"][0].parent])
+    return serve(key=keys["server"][1], allowed_clients=[keys["first"][0].parent])
 
 
 def test_an_allowed_key_gets_commands_and_events(locked, keys, short):
-    client = locked.new_client(key=keys["alice"][1], server_key=keys["server"][0])
+    client = locked.new_client(key=keys["first"][1], server_key=keys["server"][0])
     events = client.events("point", timeout_s=30)
     assert client.run(**short)["state"] == "completed"
     assert [next(events).topic for _ in range(2)] == ["snapshot", "point"]
@@ -44,13 +44,13 @@ def test_a_wrong_key_gets_nothing(locked, keys, connect, short):
         events.subscribe("")
         return commands, events
 
-    wrong = [attach(each) for each in (curve("stranger"), curve("alice", "stranger"), {})]
+    wrong = [attach(each) for each in (curve("stranger"), curve("first", "stranger"), {})]
     with pytest.raises(TimeoutError, match="keys"):
         locked.new_client(
             key=keys["stranger"][1], server_key=keys["server"][0], timeout_s=0.5
         ).start(**short)
     assert (locked.controller.settings.sf, locked.controller.status.number) == (7, 0)
-    assert all(link.poll(30_000) for link in attach(curve("alice")))
+    assert all(link.poll(30_000) for link in attach(curve("first")))
     assert not any(link.poll(100) for pair in wrong for link in pair)
 
 
@@ -59,7 +59,7 @@ def test_a_wrong_key_gets_nothing(locked, keys, connect, short):
 )
 def test_other_addresses_need_both_kinds_of_key(monkeypatch, keys, host):
     monkeypatch.setattr(zmq, "Context", lambda: pytest.fail("it went on to open a socket"))
-    for given in ({}, {"key": keys["server"][1]}, {"allowed_clients": [keys["alice"][0]]}):
+    for given in ({}, {"key": keys["server"][1]}, {"allowed_clients": [keys["first"][0]]}):
         with pytest.raises(ValueError, match="testbed keys"):
             Server(Controller(), f"tcp://{host}:5555", **given)
     with pytest.raises(ValueError, match=r"testbed keys|own host"):
@@ -98,18 +98,18 @@ def test_events_take_the_next_port_or_else_a_free_one(bench, monkeypatch):
 
 
 def test_key_files_are_checked(serve, keys, tmp_path):
-    (public, secret), alice = keys["server"], keys["alice"][0]
+    (public, secret), first = keys["server"], keys["first"][0]
     (tmp_path / "empty").mkdir()
     for key, allowed, cause in [
-        (public, alice, "no secret key"),
+        (public, first, "no secret key"),
         (secret, tmp_path / "empty", "no .key file"),
         (secret, tmp_path / "missing.key", "cannot read"),
     ]:
         with pytest.raises(ValueError, match=cause):
             serve(key=key, allowed_clients=[allowed])
-    alice.write_bytes(alice.read_text().replace("\n", "\r\n").encode("utf-16"))
-    bench = serve(key=secret, allowed_clients=[alice])
-    assert bench.new_client(key=keys["alice"][1], server_key=public).status()["state"] == "idle"
+    first.write_bytes(first.read_text().replace("\n", "\r\n").encode("utf-16"))
+    bench = serve(key=secret, allowed_clients=[first])
+    assert bench.new_client(key=keys["first"][1], server_key=public).status()["state"] == "idle"
 
 
 def test_the_command_makes_private_keys_and_overwrites_none(cli, tmp_path):

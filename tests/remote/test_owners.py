@@ -64,7 +64,7 @@ def test_the_client_retries_a_start_whose_reply_was_lost(bench, short, monkeypat
     assert bench.client.wait()["number"] == 1
 
 
-@pytest.mark.parametrize("owner", ["alice", "operator"])
+@pytest.mark.parametrize("owner", ["first", "operator"])
 def test_another_client_must_mean_it(bench, endless, refusal, owner):
     if owner == "operator":
         bench.controller.start(parse_settings(endless))

@@ -113,7 +113,7 @@ def test_ideal_modes_and_clipping_are_labelled(measure):
     heard = measure(snr=0, frames=2, sync="ideal", csi="ceem2", rx_gain=45)
     text = " ".join(notice.text for notice in heard.of(events.Notice))
     assert all(words in text for words in ("true timing", "ceem2", "clipped"))
-    assert heard.points[0].captures_clipped == 1
+    assert repr(heard.points[0].captures_clipped) == "1"
 
 
 @pytest.mark.parametrize("values", [{"tx": 1, "rx": 1, "snr": 3}, {"tx": 3, "rx": 1, "snr": -8}])

@@ -13,7 +13,7 @@ from testbed.settings import (
     save_settings,
 )
 
-CLEAN = '# Réglages à 25 °C\nsf\xa0=\xa09\nsample_rate = 2000000\nfading = "rician:4"\nsnr = [-10, -8]\n'
+CLEAN = '# À 25 °C\nsf\xa0=\xa09\nsample_rate = 2000000\nfading = "rician:4"\nsnr = [-10, -8]\n'
 
 
 @pytest.mark.parametrize(
