@@ -35,6 +35,7 @@ class BoardState:
     Attributes:
         dds_live: A tone generator has a scale above zero, so it plays whenever no buffer does.
         retransmitting: The FPGA's loopback sends what the board receives.
+        open_buffers: Both ways. One whose read was cancelled stays until the board notices.
         loud_starts: Transmit buffers opened with the gain up, when a real board sends junk.
     """
 
@@ -43,6 +44,7 @@ class BoardState:
     dds_live: bool
     streaming: bool
     retransmitting: bool
+    tx_buffer_open: bool
     open_buffers: int
     loud_starts: int
 
@@ -54,8 +56,8 @@ class BoardState:
 
     @property
     def silent(self) -> bool:
-        """Minimum gain, DDS zeroed, TX LO down, no loopback and no buffer."""
-        is_live = self.tx_lo_on or self.dds_live or self.retransmitting or self.open_buffers
+        """Minimum gain, DDS zeroed, TX LO down, no loopback and no transmit buffer."""
+        is_live = self.tx_lo_on or self.dds_live or self.retransmitting or self.tx_buffer_open
         return not is_live and max(self.tx_gains_db) == _chip.MIN_TX_GAIN_DB
 
 
@@ -122,6 +124,7 @@ class Board:
             dds_live=any(any(chip.dds_scales) for chip in self.chips),
             streaming=self._pushed is not None,
             retransmitting=any(chip.modes["loopback"] == 2 for chip in self.chips),
+            tx_buffer_open="OUTPUT" in self.buffers,
             open_buffers=len(self.buffers),
             loud_starts=self._loud_starts,
         )

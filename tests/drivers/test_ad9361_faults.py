@@ -36,6 +36,7 @@ def test_a_board_radiates_only_during_an_exchange(board, serve, drive, tuning, b
     assert server.state.loud_starts == 0
     radio.close()
     assert server.state.silent
+    assert not server.state.open_buffers
 
 
 def test_a_board_that_only_receives_keeps_its_transmitter_off(running):
@@ -43,6 +44,7 @@ def test_a_board_that_only_receives_keeps_its_transmitter_off(running):
     assert server.rx_state.silent
     radio.close()
     assert server.state.silent
+    assert not server.state.open_buffers
 
 
 def test_high_power_must_be_allowed(serve, drive, tuning):
@@ -104,7 +106,7 @@ def test_a_lasting_fault_ends_in_an_error_and_silence(fault, cause, running, bur
     server.inject(fault, times=100)
     with pytest.raises(RadioError, match=f"{cause}.* 3 more attempts failed.*reboot"):
         radio.exchange(burst())
-    wait_until(lambda: server.state.silent)
+    wait_until(lambda: server.state.silent and not server.state.open_buffers)
 
 
 def test_an_unplugged_board_is_reported_once_and_silenced_when_it_returns(running, burst, caplog):
@@ -118,6 +120,7 @@ def test_an_unplugged_board_is_reported_once_and_silenced_when_it_returns(runnin
     server.plug_in()
     radio.close()
     assert server.state.silent
+    assert not server.state.open_buffers
 
 
 def test_silence_makes_a_fresh_connection_when_the_old_one_is_lost(running, caplog):
@@ -126,6 +129,7 @@ def test_silence_makes_a_fresh_connection_when_the_old_one_is_lost(running, capl
     server.plug_in()
     radio.silence()
     assert server.state.silent
+    assert not server.state.open_buffers
     assert not caplog.text
 
 
@@ -178,7 +182,7 @@ def mid_capture(running):
 def test_another_thread_can_silence_a_capture(mid_capture, burst):
     server, radio, capture = mid_capture(lambda _, radio: radio.silence())
     assert "silenced" in capture.spoiled
-    wait_until(lambda: server.state.silent)
+    wait_until(lambda: server.state.silent and not server.state.open_buffers)
     assert radio.exchange(burst(1)).spoiled is None
 
 
@@ -219,6 +223,7 @@ def test_an_uncaught_exception_leaves_silence_and_no_crash(serve):
     assert program.communicate(timeout=60)[1].strip().endswith("division by zero")
     assert program.returncode == 1
     assert server.state.silent
+    assert not server.state.open_buffers
 
 
 def test_an_interrupt_at_any_moment_leaves_silence(serve):
@@ -261,4 +266,4 @@ start().exchange(np.zeros((2, 500_000), np.complex64))
     wait_until(lambda: server.state.streaming and server.state.open_buffers == 2)
     program.send_signal(signal.SIGINT)
     assert program.communicate(timeout=60)[1].strip().endswith("KeyboardInterrupt")
-    wait_until(lambda: server.state.silent)
+    wait_until(lambda: server.state.silent and not server.state.open_buffers)
