@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -21,7 +22,7 @@ from dsp.waveform import Waveform
 
 CARRIER_HZ = 868.1e6
 N_SAMPLES = 10_000_000
-N_REPEATS = 5
+N_REPEATS = 9
 TESTBED = [sys.executable, "-m", "testbed"]
 
 
@@ -81,7 +82,7 @@ def receivers(targets: Targets) -> None:
 def whole_runs(targets: Targets) -> None:
     def times_air(workers: int) -> float:
         start_s = time.perf_counter()
-        (point,) = measure(snr=-8, ppm=20, frames=6000, workers=workers)
+        (point,) = measure(snr=-8, ppm=20, frames=10_000, workers=workers)
         air_s = point.frames * FrameLayout().duration * Waveform().symbol_duration_s
         return air_s / (time.perf_counter() - start_s)
 
@@ -90,27 +91,37 @@ def whole_runs(targets: Targets) -> None:
     targets.check(f"Two workers go {two / one:.2f} times as fast as one", "1.7", two >= 1.7 * one)
 
 
-def command(*words: object) -> tuple[float, float]:
-    """Wall time, and peak memory in MB. It needs a POSIX system."""
-    start_s = time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+class Usage(NamedTuple):
+    wall_s: float
+    user_s: float
+    peak_mb: float
+
+
+def command(*words: object) -> Usage:
+    """It needs a POSIX system."""
     # A child's peak starts at its parent's size, so a small process stands between.
     script = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, "
-        f"**{quiet}); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "import resource, subprocess, sys\n"
+        "subprocess.run(sys.argv[1:], check=True, capture_output=True)\n"
+        "usage = resource.getrusage(resource.RUSAGE_CHILDREN)\n"
+        "print(usage.ru_utime, usage.ru_maxrss)"
     )
-    peak = int(subprocess.check_output([sys.executable, "-c", script, *TESTBED, *map(str, words)]))
-    return time.perf_counter() - start_s, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    start_s = time.perf_counter()
+    printed = subprocess.check_output([sys.executable, "-c", script, *TESTBED, *map(str, words)])
+    user_s, peak = map(float, printed.split())
+    return Usage(
+        time.perf_counter() - start_s, user_s, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    )
 
 
 def commands(targets: Targets) -> None:
-    help_s = min(command("--help")[0] for _ in range(3))
+    help_s = min(command("--help").wall_s for _ in range(3))
     targets.check(f"--help answers in {help_s:.2f} s", "0.5 s", help_s <= 0.5)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         link = ["--sf", 12, "--tx", 4, "--rx", 4, "--snr", -25, "--ppm", 20]
         short, long = (
-            command("run", *link, "--frames", n, "--out", folder / str(n))[1] for n in (4, 40)
+            command("run", *link, "--frames", n, "--out", folder / str(n)).peak_mb for n in (4, 40)
         )
         figure = f"SF12 4x4 peaks at {short:.0f} MB for 4 frames, {long:.0f} MB for 40"
         targets.check(figure, "under 500 MB, and flat", long < min(500, 1.1 * short))
@@ -122,9 +133,11 @@ def commands(targets: Targets) -> None:
                     samples[:, : int(n_copies * samples.shape[1])].tofile(file)
             raw = ["--format", "cf32_le", "--sample-rate", "1e6", "--packet", "lora", "--json"]
             results.append(command("decode", folder / "raw", *raw))
-        (start_s, _), (short_s, short), (long_s, long) = results
+        (_, start_s, _), (_, short_s, short), (_, long_s, long) = results
         ratio = (long_s - start_s) / (short_s - start_s)
-        figure = f"Ten times the file: {ratio:.1f} times the time, {long / short:.2f} the memory"
+        figure = (
+            f"Ten times the file: {ratio:.1f} times the CPU time, {long / short:.2f} the memory"
+        )
         targets.check(figure, "about 10 and 1", ratio < 13 and long < 1.1 * short)
 
 
