@@ -2,10 +2,13 @@
 
 import codecs
 import os
+import time
+from contextlib import suppress
 from pathlib import Path
 
 __all__ = ["decode_text", "read_text", "write_atomically"]
 
+_N_RETRIES, _RETRY_S = 10, 0.02
 # UTF-32 comes first, since its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -48,6 +51,12 @@ def write_atomically(path: Path, text: str) -> None:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
+        # Windows refuses while another program is reading the old file.
+        for _ in range(_N_RETRIES):
+            with suppress(PermissionError):
+                draft.replace(path)
+                return
+            time.sleep(_RETRY_S)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

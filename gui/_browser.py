@@ -143,7 +143,7 @@ class Browser(QWidget):
     def _describe(self) -> None:
         run = self._current
         if isinstance(run, Run):
-            parts = [", ".join(conditions(run.settings, run.radio.get("model"))), run.detail]
+            parts = [", ".join(conditions(run.settings, run.radio)), run.detail]
             self.detail.setText(". ".join(filter(None, parts))[:400])
         elif self._found:
             self.detail.setText(run or "Tick a run to put it on the plot.")

@@ -176,7 +176,7 @@ class Results(QWidget):
         names = dict.fromkeys([*_FIRST_COLUMNS, "Model", *(rows[0] if rows else ())])
         headings = [name for name in names if rows and name in rows[0] and name[0] != "_"]
         self.table.fill(headings or _PLAIN_COLUMNS, rows)
-        self.remarks.setText(", ".join(conditions(run.settings, run.radio.get("model"))))
+        self.remarks.setText(", ".join(conditions(run.settings, run.radio)))
         self.remarks.setVisible(run.folder != _MONITOR)
 
     def _tell_the_rest(self) -> None:

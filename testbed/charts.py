@@ -132,7 +132,7 @@ def _references(settings: Settings, grid: tuple[int, int]) -> list[Line]:
 
 def short_names(runs: Sequence[Run]) -> list[str]:
     """A name for each run: its code, and whatever sets it apart from the others."""
-    described = [conditions(run.settings, run.radio.get("model")) for run in runs]
+    described = [conditions(run.settings, run.radio) for run in runs]
     names = []
     for run, parts in zip(runs, described, strict=True):
         code = f"SF{run.settings.sf} {run.settings.tx}×{run.settings.rx}"

@@ -29,7 +29,7 @@ def draw_run(run: Run) -> None:
 def ber_figure(runs: Sequence[Run]) -> Figure:
     figure = new_figure()
     axes = ber_axes(figure.add_subplot())
-    described = [conditions(run.settings, run.radio.get("model")) for run in runs]
+    described = [conditions(run.settings, run.radio) for run in runs]
     shared = [part for part in described[0] if all(part in other for other in described)]
     names = [", ".join(part for part in parts if part not in shared) for parts in described]
     if len(set(names)) < len(names):

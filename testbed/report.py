@@ -67,7 +67,7 @@ def _tag(name: str, text: object, kind: str = "") -> str:
 
 def _section(run: Run) -> Iterable[str]:
     yield _tag("h2", run.name)
-    yield _tag("p", ", ".join(conditions(run.settings, run.radio.get("model"))))
+    yield _tag("p", ", ".join(conditions(run.settings, run.radio)))
     if run.state != "completed":
         yield _tag("p", f"This run is not complete: {run.state}. {run.detail}", "notice")
     for notice in run.notices:

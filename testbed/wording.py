@@ -1,5 +1,8 @@
 """Settings and points in words, alike in the terminal, the figure, the report and the window."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from dsp.codes import code_for
 from testbed.results import Point
 from testbed.settings import Settings
@@ -7,12 +10,14 @@ from testbed.settings import Settings
 __all__ = ["conditions", "point_cells", "point_remarks"]
 
 
-def conditions(settings: Settings, radio_model: str | None = None) -> list[str]:
-    """What a reader must know to compare a result with another."""
+def conditions(settings: Settings, radio: Mapping[str, Any] | None = None) -> list[str]:
+    """What a reader must know to compare a result with another. ``radio`` is as a run has it."""
     fading = settings.fading
     law = {"rayleigh": "Rayleigh", "rician": f"Rician (K = {fading.k_factor:g})"}.get(fading.kind)
-    is_board = settings.radio != "emulated" and radio_model
-    virtual = "virtual " if settings.radio.startswith("virtual") else ""
+    radio_name = f"{settings.radio} radio"
+    if radio and radio["kind"] != "emulated":
+        # A served virtual board has a URI like a real one, and must never pass for one.
+        radio_name = ("virtual " if radio["kind"] == "virtual" else "") + radio["model"]
     parts = [
         f"SF{settings.sf}",
         f"{settings.bw_hz / 1e3:g} kHz",
@@ -23,7 +28,7 @@ def conditions(settings: Settings, radio_model: str | None = None) -> list[str]:
         else f"applied {law} fading"
         if law
         else "no fading",
-        f"{virtual}{radio_model}" if is_board else f"{settings.radio} radio",
+        radio_name,
         f"ideal CSI ({settings.csi})" if settings.csi.kind != "ls" else "",
         f"{settings.pilots} pilots" if settings.pilots != 4 else "",
         "ideal sync" if settings.sync == "ideal" else "",

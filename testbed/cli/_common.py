@@ -1,6 +1,7 @@
 """What every command shares: options made from the settings, output, and the ways out."""
 
 import functools
+import io
 import json
 import logging
 import signal
@@ -142,6 +143,8 @@ def guarded(command: Command) -> Command:
 
     @functools.wraps(command)
     def call(**arguments: Any) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # Not every code page has a "×".
         logging.basicConfig(format="Warning: %(message)s")
         with _signals_interrupt():
             try:
@@ -149,6 +152,8 @@ def guarded(command: Command) -> Command:
             except RadioError as error:
                 fail(error, RADIO_FAULT)
             except ValueError as error:
+                fail(error, BAD_INPUT)
+            except ChildProcessError as error:
                 fail(error, BAD_INPUT)
             except BrokenPipeError:
                 raise  # Click ends quietly when the reader has gone.

@@ -54,7 +54,7 @@ class _View:
 
     def __call__(self, event: events.Event) -> None:
         if isinstance(event, events.RunStarted):
-            parts = conditions(event.settings, event.identity.model)
+            parts = conditions(event.settings, vars(event.identity))
             self._screen.print(f"{', '.join(parts)}; seed {event.settings.seed}", soft_wrap=True)
         elif isinstance(event, events.Notice):
             warn(event.text)

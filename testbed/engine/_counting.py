@@ -120,7 +120,9 @@ def _score(
     )
     if frame is None:
         return record
-    metrics = likelihoods(frame.observation, detector, gains)
+    # A channel that is known exactly cannot be refined.
+    is_exact = detector == "best" and settings.csi.kind == "perfect"
+    metrics = likelihoods(frame.observation, "coherent" if is_exact else detector, gains)
     errors = bit_errors(sent.symbols, metrics[:n_symbols].argmax(axis=-1))
     record = replace(
         record,

@@ -1,6 +1,7 @@
 """A run as it is stored: ``run.json`` describes it, and holds its points so far."""
 
 import json
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -16,6 +17,8 @@ from testbed.settings import Settings, parse_settings
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
+
+_log = logging.getLogger(__name__)
 
 State = Literal["unfinished", "completed", "stopped", "failed"]
 
@@ -73,7 +76,14 @@ def store(run: Run) -> None:
     del content["folder"]
     content["settings"].pop("out", None)
     write_atomically(run.folder / MANIFEST, json.dumps(content, indent=1, allow_nan=False) + "\n")
-    write_atomically(run.folder / POINTS, points_text(run.points))
+    try:
+        write_atomically(run.folder / POINTS, points_text(run.points))
+    except PermissionError:
+        # On Windows a spreadsheet holds its file, which is no reason to end a measurement.
+        if run.state != "unfinished":
+            _log.warning(
+                "%s is open elsewhere and out of date; testbed report writes the points", POINTS
+            )
 
 
 def open_run(folder: str | Path) -> Run:

@@ -120,6 +120,17 @@ def test_a_torn_record_is_measured_again(name, n_cut, quick, unbroken, counts):
     assert len(resumed.history) == 2
 
 
+def test_a_spreadsheet_that_holds_the_table_does_not_end_the_run(quick, monkeypatch, caplog):
+    def held(self, target, replace=Path.replace):
+        if target.name == "points.csv":
+            raise PermissionError(errno.EACCES, "in use")
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", held)
+    assert runs.open_run(runs.run(quick(snr=0, frames=1)).folder).state == "completed"
+    assert "points.csv is open elsewhere" in caplog.text
+
+
 def test_a_full_disk_is_named_and_the_run_resumes(cli, monkeypatch, unbroken, counts):
     def write(self, name, rows, write=BatchWriter._write):
         write(self, name, rows)
