@@ -130,7 +130,7 @@ def test_a_spoiled_capture_is_shown_counted_apart_and_repeated(fault, words, ser
     (point,) = runs.open_run("run").points
     assert words in result.stderr
     assert "1 captures spoiled" in result.stdout
-    assert "virtual ADALM" in result.stdout
+    assert "virtual Pluto" in result.stdout
     assert (point.frames, point.captures_spoiled, point.bit_errors) == (40, 1, 0)
     assert server.state.silent
 

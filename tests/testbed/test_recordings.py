@@ -34,7 +34,7 @@ def payloads(result):
 @pytest.mark.parametrize("tx", [1, 2, 3, 4])
 def test_frames_pass_through_sigmf_a_channel_and_no_annotations(tx, cli):
     options = ["--tx", tx, "--sf", 8, "--bw", "250k", "--pilots", 3, "--symbols", 8]
-    cli("transmit", "--out", "sent", *options, "--frames", 2)
+    cli("transmit", "--out", "sent", *options, "--frames", 2, "--seed", 1)
     recording = sigmffile.fromfile(META)
     recording.validate()
     sent, samples = recording.get_annotations(), recording.read_samples().reshape(-1, tx).T

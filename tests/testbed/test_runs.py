@@ -39,7 +39,7 @@ def stopped_after(n_batches, settings):
 
 
 def test_a_run_folder_holds_everything(cli):
-    Path("a.toml").write_text('sf = 8\nsnr = "-16:-14:2"\nframes = 99\n')
+    Path("a.toml").write_text('sf = 8\nsnr = "-16:-14:2"\nframes = 99\nseed = 1\n')
     printed = cli("run", "a.toml", "--frames", 7, "--sample-rate", "250k", "--out", "run", "--json")
     run = runs.open_run("run")
     assert (run.state, run.settings.sf, run.radio["kind"]) == ("completed", 8, "emulated")
