@@ -166,7 +166,7 @@ class Results(QWidget):
             cells = point_cells(point)
             if point.stop_reason == "unfinished":
                 cells["Verdict"] = "unfinished"
-            elif point.stop_reason:
+            elif point.stop_reason and cells["Verdict"].startswith(point.verdict):
                 cells["_colour Verdict"] = _VERDICT_COLOURS.get(point.verdict, "")
             if len(run.settings.detector) == 1:
                 del cells["Detector"]

@@ -65,7 +65,9 @@ def point_cells(point: Point) -> dict[str, str]:
     if point.per is not None:
         cells["PER"] = _rate(point.per) if point.packet_errors else f"<{point.per_high:.1e}"
         cells["Coded BER"] = _rate(point.coded_ber or None)
-    cells["Verdict"] = point.verdict + gap if point.stop_reason else "measuring"
+    # Without errors, all that is known is that the model lies under the bound.
+    verdict = "not refuted" if bounded and point.verdict == "agrees" else point.verdict + gap
+    cells["Verdict"] = verdict if point.stop_reason else "measuring"
     return cells
 
 
