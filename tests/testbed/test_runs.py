@@ -67,7 +67,9 @@ def test_the_live_table_fits_a_terminal_of_80_columns(cli, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("COLUMNS", "80")
     output = cli("run", "--snr", "-12,20", "--frames", 20, "--seed", 1).stdout
-    assert all(words in output for words in ("left", "95% interval", "<9.2e-02", "agrees", "not refuted"))
+    assert all(
+        words in output for words in ("left", "95% interval", "<9.2e-02", "agrees", "not refuted")
+    )
     assert "…" not in output
 
 
