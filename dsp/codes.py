@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import numpy.typing as npt
 
-from dsp.arrays import IQ, Floats
+from dsp.arrays import IQ, Floats, mix
 
 __all__ = ["Code", "code_for", "combine", "encode", "slot_gains"]
 
@@ -132,6 +132,7 @@ def combine(code: Code, received: IQ, gains: IQ) -> IQ:
             for part in (weights[..., slot, :], upright[..., slot, :, :]):
                 np.conjugate(part, out=part)
     n_inputs = code.n_slots * gains.shape[-2]
-    return weights.reshape(*weights.shape[:-2], n_inputs) @ upright.reshape(
-        *upright.shape[:-3], n_inputs, upright.shape[-1]
+    return mix(
+        weights.reshape(*weights.shape[:-2], n_inputs),
+        upright.reshape(*upright.shape[:-3], n_inputs, upright.shape[-1]),
     )

@@ -86,7 +86,6 @@ def _crc(payload: bytes) -> int:
     return binascii.crc_hqx(payload[:-2], 0) ^ int.from_bytes(payload[-2:], "big")
 
 
-@lru_cache(maxsize=64)
 def _header_nibbles(form: PacketFormat) -> tuple[int, ...]:
     fields = form.n_bytes << 4 | form.coding_rate << 1 | form.crc
     check = 0
@@ -146,28 +145,24 @@ def encode_packet(payload: bytes, form: PacketFormat) -> Ints:
 
 def _bit_likelihoods(metrics: Floats, sf: int, word_bits: int, soft: bool) -> Floats:
     """``(n_symbols, word_bits)``, positive for a one."""
-    values = _chirp_values(sf, word_bits)
     if not soft:
         shift = sf - word_bits
         binary = (metrics.argmax(axis=-1) - 1 + shift) % (1 << sf) >> shift
         return ((binary ^ binary >> 1)[:, None] >> np.arange(word_bits) & 1) * 2.0 - 1
-    words = metrics[:, values]
+    by_value = metrics.T.copy()
     if word_bits < sf:
-        beside = np.maximum(metrics[:, values - 1], metrics[:, values + 1])
-        words = np.maximum(words, beside - _OFF_BIN_PENALTY)
-    # The best word with each value of each bit. Halving the word first keeps the tables small.
-    n_low = word_bits // 2
-    grid = words.T.reshape(len(values) >> n_low, 1 << n_low, len(metrics))
-    halves = grid.max(axis=0), grid.max(axis=1)
-    best = np.concatenate([half[_words_by_bit(len(half))].max(axis=2) for half in halves])
-    return (best[:, 1] - best[:, 0]).T
+        own = by_value[1::4]
+        np.maximum(own, np.maximum(by_value[0::4], by_value[2::4]) - _OFF_BIN_PENALTY, out=own)
+    zeros, ones = by_value.take(_values_by_bit(sf, word_bits), axis=0).max(axis=0)
+    return (ones - zeros).T
 
 
 @cache
-def _words_by_bit(n_words: int) -> Ints:
-    """``(bit, its value, n_words / 2)``."""
-    bits = np.arange(n_words) >> np.arange(n_words.bit_length() - 1)[:, None] & 1
-    return np.argsort(bits, axis=1).reshape(len(bits), 2, -1)
+def _values_by_bit(sf: int, word_bits: int) -> Ints:
+    """``(n_words / 2, 0 or 1, bit)``: the chirp values of the words in which a bit is so."""
+    bits = np.arange(1 << word_bits)[:, None] >> np.arange(word_bits) & 1
+    words = np.argsort(bits, axis=0).reshape(2, -1, word_bits).swapaxes(0, 1)
+    return np.ascontiguousarray(_chirp_values(sf, word_bits)[words])
 
 
 def _decode_blocks(metrics: Floats, sf: int, word_bits: int, coding_rate: int, soft: bool) -> Ints:
@@ -187,12 +182,16 @@ def _first_block(metrics: Floats, sf: int, soft: bool) -> Ints:
 
 
 def _read_header(nibbles: Ints, form: PacketFormat) -> PacketFormat | None:
-    header = nibbles[:_HEADER_NIBBLES].tolist()
+    return _stated_format(tuple(nibbles[:_HEADER_NIBBLES].tolist()), form)
+
+
+@lru_cache(maxsize=64)
+def _stated_format(header: tuple[int, ...], form: PacketFormat) -> PacketFormat | None:
     n_bytes, coding_rate = header[0] << 4 | header[1], header[2] >> 1
     if not (n_bytes and 1 <= coding_rate <= 4):
         return None
     stated = replace(form, n_bytes=n_bytes, coding_rate=coding_rate, crc=bool(header[2] & 1))
-    return stated if _header_nibbles(stated) == tuple(header) else None
+    return stated if _header_nibbles(stated) == header else None
 
 
 def decode_header(metrics: Floats, form: PacketFormat, *, soft: bool = True) -> PacketFormat | None:

@@ -1,11 +1,11 @@
 """The matched filter: from samples to one bin for each chirp value, in each slot."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 import numpy.typing as npt
-from numpy.lib.stride_tricks import as_strided
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from dsp._slots import KnownSlots
@@ -49,6 +49,7 @@ class Stream:
     sf: int
     oversampling: int
     inverted: bool = False
+    _views: dict[int, IQ] = field(default_factory=dict)
 
     @property
     def n_chips(self) -> int:
@@ -71,10 +72,9 @@ class Stream:
 
     def windows(self, starts: Ints, length: int) -> IQ:
         """Copies of the samples from each of ``starts``: ``(n_starts, n_rx, length)``."""
-        samples = self.samples
-        shape = (samples.shape[1] - length + 1, len(samples), length)
-        every = as_strided(samples, shape, (samples.strides[1], *samples.strides))
-        chosen = every[np.maximum(starts - self.first, 0)]
+        if length not in self._views:  # Making a view takes longer than the copy.
+            self._views[length] = sliding_window_view(self.samples, length, axis=1).swapaxes(0, 1)
+        chosen = self._views[length][np.maximum(starts - self.first, 0)]
         return np.conjugate(chosen, out=chosen) if self.inverted else chosen
 
 
@@ -130,9 +130,9 @@ def correlate(stream: Stream, track: Track, starts: Floats, down: npt.NDArray[np
     for alias in range(1, stream.oversampling):
         folded = folded + spectra[..., alias * stream.n_chips : (alias + 1) * stream.n_chips]
     bins = fft.fft(folded, overwrite_x=True)
-    bins *= (_start_phasors(stream.sf)[directions] * phasors(-track.cfo_bins * times)[:, None])[
-        :, None
-    ]
+    turns = _start_phasors(stream.sf).take(directions, axis=0)
+    turns *= phasors(-track.cfo_bins * times)[:, None]
+    bins *= turns[:, None]
     return bins
 
 
@@ -163,11 +163,10 @@ def measure_noise(stream: Stream, track: Track, known: KnownSlots) -> tuple[Floa
     # What is left of the delay would move the tone off its bin.
     shifts_bins = np.where(plain.down, -delays, delays) / stream.oversampling - track.cfo_bins
     times = np.arange(stream.symbol_samples) / stream.symbol_samples
-    windows *= (phasors(shifts_bins[:, None] * times) * dechirpers[plain.down.view(np.uint8)])[
-        :, None
-    ]
+    mixers = phasors(shifts_bins[:, None] * times)
+    mixers *= dechirpers.take(plain.down.view(np.uint8), axis=0)
+    windows *= mixers[:, None]
     spectra = fft.fft(windows, overwrite_x=True)
-    residual = spectra[..., empty] - spectra[..., :1] * leak
-    return power(residual).sum(axis=(0, 2)).astype(np.float64) / (
-        len(plain) * empty.size
-    ), n_independent * len(plain)
+    residual = spectra.take(empty, axis=-1) - spectra[..., :1] * leak
+    total = power(residual).sum(axis=(0, 2)).astype(np.float64)
+    return total / (len(plain) * empty.size), n_independent * len(plain)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+import numpy.typing as npt
 from scipy import special
 
 from dsp._slots import KnownSlots
-from dsp.arrays import IQ, Floats, phasors
+from dsp.arrays import IQ, Floats, mix, phasors
 from dsp.codes import Code, slot_gains
 from dsp.receiver._correlator import Stream, Track, correlate
 from dsp.receiver._lock import KnownFit, Lock, fit_known
@@ -36,11 +38,16 @@ class Reading:
     data: IQ
 
 
+@lru_cache(maxsize=64)
+def _slots(known: KnownSlots, code: Code, n_blocks: int) -> tuple[Floats, npt.NDArray[np.bool_]]:
+    """When each slot of a frame starts, and whether it is a downchirp."""
+    starts = np.concatenate([known.starts, known.duration + np.arange(n_blocks * code.n_slots)])
+    return starts, np.concatenate([known.down, np.tile(code.conjugated_mask, n_blocks)])
+
+
 def read_at(stream: Stream, track: Track, known: KnownSlots, code: Code, n_blocks: int) -> Reading:
     """Read the frame exactly where ``track`` says."""
-    starts = np.concatenate([known.starts, known.duration + np.arange(n_blocks * code.n_slots)])
-    down = np.concatenate([known.down, np.tile(code.conjugated_mask, n_blocks)])
-    bins = correlate(stream, track, starts, down)
+    bins = correlate(stream, track, *_slots(known, code, n_blocks))
     data = bins[len(known) :].reshape(n_blocks, code.n_slots, *bins.shape[1:])
     return Reading(track, bins[: len(known)], data)
 
@@ -100,7 +107,7 @@ def _follow_magnitudes(
 ) -> tuple[float, TimingErrors]:
     """As ``_follow_phase``, but each symbol's strongest bin is its own phase reference."""
     reading.known[:] *= phasors(-fit.cfo_bins * fit.timing.times)[:, None, None]
-    combined = (fit.gains[:, 0].conj() / fit.noise) @ reading.data[:, 0]
+    combined = mix(fit.gains.T.conj() / fit.noise, reading.data[:, 0])[:, 0]
     symbols, values = np.arange(len(combined)), np.abs(combined).argmax(axis=1)
     peaks, (beside, weights) = combined[symbols, values], neighbours(values, sf)
     sizes, snr = np.abs(peaks) + 1e-20, fit.score / fit.matches.size

@@ -1,7 +1,7 @@
 """Fits the known slots: fine carrier offset and timing, the channel, and whether it is a frame."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
@@ -136,8 +136,9 @@ class Lock:
 
     def shifted(self, symbols: float, n_chips: int) -> "Lock":
         """The same lock, with the frame's time counted from ``symbols`` later."""
-        track, centre = self.timing.track.shifted(symbols, n_chips), self.timing.centre - symbols
-        return replace(self, timing=replace(self.timing, track=track, centre=centre))
+        old = self.timing
+        track, centre = old.track.shifted(symbols, n_chips), old.centre - symbols
+        return Lock(TimingFit(track, centre, old.drift_error_chips, old.tied), self.fit)
 
 
 def lock_on(

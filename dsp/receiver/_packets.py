@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsp._slots import KnownSlots, frame_head, standard_preamble
-from dsp.arrays import Floats
+from dsp.arrays import Floats, mix
 from dsp.codes import code_for
 from dsp.detection import Detector, Observation, likelihoods
 from dsp.packet import (
@@ -164,15 +164,14 @@ class PacketReceiver(FrameScanner[ReceivedPacket]):
     def _read_around(self, stream: Stream, lock: Lock) -> tuple[int, int, Floats]:
         """Beside the known slots: the number of upchirps, the sync word and the first block."""
         track, fit = lock.timing.track, lock.fit
-        matched = fit.gains[:, 0].conj() / fit.noise
+        matched = 2 * fit.gains.T.conj() / fit.noise
         snr = fit.score / len(self._known)
         in_stream = track.start_chips - self._earliest_sample / stream.oversampling
         earliest = -int(in_stream / stream.n_chips)
 
         def metrics_at(starts: Floats) -> Floats:
-            return 2 * np.abs(
-                matched @ correlate(stream, track, starts, np.zeros(starts.size, bool))
-            )
+            bins = correlate(stream, track, starts, np.zeros(starts.size, bool))
+            return np.abs(mix(matched, bins)[:, 0])
 
         after = self._known.duration + np.arange(FIRST_BLOCK_SYMBOLS)
         backwards = np.arange(_MIN_UPCHIRPS + 1.0, max(earliest, -_FIRST_LOOK_BACK) - 1, -1)

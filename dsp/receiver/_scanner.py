@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -12,6 +11,7 @@ from dsp._slots import KnownSlots
 from dsp.arrays import IQ
 from dsp.receiver._buffer import Buffer
 from dsp.receiver._correlator import NeedSamples, Stream, Track
+from dsp.receiver._follow import follow
 from dsp.receiver._front_end import FrontEnd
 from dsp.receiver._lock import Lock, lock_on
 from dsp.receiver._search import STEP_SYMBOLS, Candidate, search_for
@@ -73,14 +73,8 @@ class Scanner(ABC, Generic[Frame]):
         self._drift_per_bin = -bandwidth_hz / carrier_hz if carrier_hz else 0.0
         max_cfo_bins = max_offset_hz * waveform.symbol_duration_s
         self._searches = {
-            inverted: partial(
-                search_for,
-                known,
-                waveform.sf,
-                oversampling,
-                max_cfo_bins,
-                self._tie(inverted),
-                standard,
+            inverted: search_for(
+                known, waveform.sf, oversampling, max_cfo_bins, self._tie(inverted), standard
             )
             for inverted in (False, True)[: 1 + standard]
         }
@@ -188,21 +182,17 @@ class Scanner(ABC, Generic[Frame]):
         chance = _FALSE_FRAMES_A_SECOND / (self._tries_a_second * len(self._searches))
         min_score = float(special.gammainccinv(n_paths, chance))
         if self._previous:
-            # Right after a frame, another from the same transmitter is worth a quick look.
             previous, inverted = self._previous
-            search = self._searches[inverted]
-            narrow, view = (
-                search(search().band_of(previous.timing.track.cfo_bins)),
-                stream.read_as(inverted),
-            )
-            candidate = next(narrow.candidates(view, self._cursor), None)
-            if candidate and (lock := self._best_lock(view, candidate, _SURE_SCORE * min_score)):
+            view, sure_score = stream.read_as(inverted), _SURE_SCORE * min_score
+            guess = follow(view, self._cursor, self._known, previous.timing.track)
+            lock = guess and lock_on(view, guess, self._known, self._tie(inverted), sure_score)
+            if lock and lock.timing.tied:
                 return lock, inverted
         found: list[tuple[Lock, bool]] = []
         saw_train = False
         for inverted, search in self._searches.items():
             view = stream.read_as(inverted)
-            for candidate in search().candidates(view, self._cursor):
+            for candidate in search.candidates(view, self._cursor):
                 saw_train = True
                 if lock := self._best_lock(view, candidate, min_score):
                     if lock.fit.score > _SURE_SCORE * min_score:

@@ -76,12 +76,10 @@ class Search:
         max_cfo_bins: float,
         drift_per_bin: float,
         open_ended: bool,
-        band: int | None = None,
     ) -> None:
         """``drift_per_bin`` is the drift that one crystal gives with a bin of carrier offset.
 
-        An ``open_ended`` preamble may have any number of upchirps before the known ones. With
-        ``band``, only that one of the bands of carrier offset is searched.
+        An ``open_ended`` preamble may have any number of upchirps before the known ones.
         """
         plain = known.plain.select(known.plain.starts < _PREAMBLE_SLOTS)
         self._slots, self._down = plain.starts.astype(np.int64), plain.down
@@ -104,20 +102,14 @@ class Search:
         n_bands = math.ceil(2 * max_cfo_bins / (_BAND_SHARE * self._n_chips))
         band_width = 2 * max_cfo_bins / n_bands
         band_centres = (np.arange(n_bands) - (n_bands - 1) / 2) * band_width
-        self._band_centres = band_centres
-        lowest, highest = -max_cfo_bins - 1, max_cfo_bins + 1
-        if band is not None:
-            band_centres = band_centres[band : band + 1]
-            lowest, highest = band_centres[0] + np.array([-1, 1]) * (band_width / 2 + 1)
         self._up_filters = self._filters(band_centres, +1)
         self._down_filters = self._filters(band_centres, -1)
 
         # Each spacing of the two pulses, in samples, stands for one carrier offset.
         slip = drift_per_bin * (self._down_centre - self._up_centre)
         samples_per_bin = oversampling * (2 + slip)
-        self._spacings = np.arange(
-            math.floor(lowest * samples_per_bin), math.ceil(highest * samples_per_bin) + 1
-        )
+        widest = math.ceil((max_cfo_bins + 1) * samples_per_bin)
+        self._spacings = np.arange(-widest, widest + 1)
         self._cfos_bins = self._spacings / samples_per_bin
         self._bands = np.abs(self._cfos_bins[:, None] - band_centres).argmin(axis=1)
 
@@ -127,9 +119,6 @@ class Search:
             unit_weights[..., None] * phasors(np.outer(plain.starts, self._fine_bins))[:, None]
         )
         self._steering = steering.conj().reshape(len(plain), -1)
-
-    def band_of(self, cfo_bins: float) -> int:
-        return int(np.abs(self._band_centres - cfo_bins).argmin())
 
     def _filters(self, centres_bins: Floats, slope: int) -> IQ:
         """Stretches of one endless chirp, so that every band puts a pulse in the same place."""
