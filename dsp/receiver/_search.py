@@ -36,6 +36,8 @@ _N_PAIRS = 16
 _N_FINE_OFFSETS = 48
 _MAX_GUESSES = 3
 _MAX_UNTIED_CLOCK = 70e-6
+# In log-likelihood. One nibble of a sync word in sixteen is zero.
+_ZERO_NIBBLE_PENALTY = math.log(16)
 
 
 @dataclass(frozen=True)
@@ -182,15 +184,19 @@ class Search:
             peaks[nearby % self._row] = 0
 
     def _lead_in(self, comb: Floats, snr: float) -> Floats:
-        """For each first row, the log-likelihood of the upchirps before it.
+        """For each first row, the log-likelihood of the train's upchirps beyond the known ones.
 
-        Without it, a delimiter that noise fakes early would explain as many chirps as the true one.
+        Without those before it, a delimiter that noise fakes early would explain as many chirps as
+        the true one. Without a sync word's zeros, which carry the train on, so would a late one.
         """
-        evidence = [0.0] * _N_EXAMINED
-        if self._open_ended:
-            for row, pulse in enumerate(comb[: _N_EXAMINED - 1].tolist()):
-                evidence[row + 1] = max(evidence[row] + 2 * math.sqrt(snr * pulse) - snr - 2, 0)
-        return np.array(evidence, np.float32)
+        if not self._open_ended:
+            return np.zeros(_N_EXAMINED, np.float32)
+        each = 2 * np.sqrt(snr * comb) - snr - 2
+        before = [0.0]
+        for evidence in each[: _N_EXAMINED - 1].tolist():
+            before.append(max(before[-1] + evidence, 0))
+        zeros = np.maximum(each[self._n_ups :] - _ZERO_NIBBLE_PENALTY, 0)
+        return np.array(before, np.float32) + zeros[:_N_EXAMINED] + zeros[1 : _N_EXAMINED + 1]
 
     def _pair(
         self, pulses: _Pulses, column: int, comb: Floats, lead_in: Floats

@@ -9,7 +9,8 @@ from scipy import signal
 from dsp.arrays import complex_normal
 from dsp.frame import build_standard_frame
 from dsp.packet import PacketFormat, encode_packet
-from dsp.receiver import PacketReceiver
+from dsp.receiver import PacketReceiver, _scanner
+from dsp.receiver._follow import follow
 from dsp.waveform import Waveform
 
 CARRIER_HZ = 868.1e6
@@ -155,3 +156,31 @@ def test_sensitivity_beats_perfect_synchronisation_with_hard_decisions(rng, over
         samples, _ = over_the_air(SF7, packet_samples(SF7), -8.6, ppm=rng.uniform(-20, 20))
         n_lost += outcomes(receive(SF7, samples)) != [(PAYLOAD, True)]
     assert n_lost <= 9
+
+
+@pytest.mark.parametrize(("sync_word", "snr_db"), [(0x00, -5), (0x00, 40), (0x02, -7), (0x10, -7)])
+def test_zeros_in_the_sync_word_lose_no_packets(sync_word, snr_db, rng, over_the_air):
+    """A zero is one more upchirp, so the preamble seems to end late."""
+    sent = packet_samples(SF7, sync_word=sync_word)
+    for _ in range(100):
+        samples, _ = over_the_air(
+            SF7, sent, snr_db, ppm=rng.uniform(-20, 20), delay=rng.uniform(0, 15 * 256)
+        )
+        assert outcomes(receive(SF7, samples)) == [(PAYLOAD, True)]
+
+
+@pytest.mark.parametrize("snr_db", [-5, 35])
+def test_a_packet_close_behind_another_is_read_as_if_alone(snr_db, rng, over_the_air, monkeypatch):
+    """The quick look assumes the last transmitter. Another one must not mislead it."""
+    sent, parts, ppm = [], [], 15.0
+    for _ in range(120):
+        ppm = float(np.clip(ppm + rng.choice([0, 0, 0, 0.7, 6]) * rng.normal(), -24, 24))
+        sent.append((rng.bytes(4), rng.choice([0x12, 0x34, 0x00]), rng.choice([6, 8, 8, 12, 20])))
+        payload, sync_word, n_upchirps = sent[-1]
+        packet = packet_samples(SF7, payload, sync_word=int(sync_word), n_upchirps=int(n_upchirps))
+        parts.append(over_the_air(SF7, packet, snr_db, ppm=ppm, delay=rng.uniform(0, 5 * 256))[0])
+    guesses = []
+    monkeypatch.setattr(_scanner, "follow", lambda *a: guesses.append(follow(*a)) or guesses[-1])
+    frames = receive(SF7, np.concatenate(parts, axis=1))
+    assert [(f.packet.payload, f.sync_word, f.n_upchirps) for f in frames] == sent
+    assert 20 < sum(guess is not None for guess in guesses) < len(sent)
