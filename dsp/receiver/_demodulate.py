@@ -12,9 +12,9 @@ from dsp._slots import KnownSlots
 from dsp.arrays import IQ, Floats, mix, phasors
 from dsp.codes import Code, slot_gains
 from dsp.receiver._correlator import Stream, Track, correlate
-from dsp.receiver._lock import KnownFit, Lock, fit_known
+from dsp.receiver._lock import KnownFit, fit_known
 from dsp.receiver._phase import PhaseTrack, track_phase
-from dsp.receiver._timing import TimingErrors, fit_timing, moved_chips, neighbours
+from dsp.receiver._timing import TimingErrors, TimingFit, fit_timing, moved_chips, neighbours
 
 _MAX_ROUNDS = 16
 # Data cannot tell a chip of timing from the next symbol value, so it is read only as far as the
@@ -54,7 +54,7 @@ def read_at(stream: Stream, track: Track, known: KnownSlots, code: Code, n_block
 
 def read_tracking(
     stream: Stream,
-    lock: Lock,
+    timing: TimingFit,
     known: KnownSlots,
     code: Code,
     n_blocks: int,
@@ -67,7 +67,7 @@ def read_tracking(
     Unless ``coherent``, the data's phase is not followed. That will do for the magnitudes of one
     antenna's chirps, and asks nothing of the transmitter's phase.
     """
-    timing, n_read, n_repeats = lock.timing, 0, 0
+    n_read, n_repeats = 0, 0
     for rounds_left in range(_MAX_ROUNDS, 0, -1):
         trusted = int((timing.horizon(_TRUSTED_CHIPS) - known.duration) / code.n_slots)
         n_read = min(n_blocks, max(trusted, math.ceil(1.5 * n_read), 2))

@@ -5,6 +5,7 @@ for each slot then shows where the downchirps are. It costs a fifth of a search.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -22,6 +23,13 @@ _FIRST_SLOTS = np.arange(-1, 9)
 _PREAMBLE_SLOTS = 12
 # In noise powers: how far the best start must lead the next. Closer calls need the search.
 _MIN_LEAD = 8.0
+
+
+class Sighting(NamedTuple):
+    """``n_earlier`` upchirps come before the known slots; ``None`` if they run out of view."""
+
+    track: Track
+    n_earlier: int | None
 
 
 @lru_cache(maxsize=4)
@@ -43,7 +51,7 @@ def _patterns(known: KnownSlots) -> tuple[Floats, Floats]:
     return slots, patterns.reshape(_FIRST_SLOTS.size, -1)
 
 
-def follow(stream: Stream, cursor: int, known: KnownSlots, last: Track) -> Track | None:
+def follow(stream: Stream, cursor: int, known: KnownSlots, last: Track) -> Sighting | None:
     """Where a preamble starts within a few symbols of ``cursor``, if that is beyond doubt."""
     row, oversampling = stream.symbol_samples, stream.oversampling
     slots, patterns = _patterns(known)
@@ -69,4 +77,7 @@ def follow(stream: Stream, cursor: int, known: KnownSlots, last: Track) -> Track
     first = scores.index(best)
     if best - second <= _MIN_LEAD * noise or first in (0, len(scores) - 1):
         return None
-    return grid.shifted(int(_FIRST_SLOTS[first]), stream.n_chips)
+    half_amplitude = best / (4 * float(patterns[0].sum()))
+    backwards = powers[first - 1 :: -1, 0].tolist()
+    n_earlier = next((n for n, each in enumerate(backwards) if each < half_amplitude), None)
+    return Sighting(grid.shifted(int(_FIRST_SLOTS[first]), stream.n_chips), n_earlier)

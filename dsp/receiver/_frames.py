@@ -14,6 +14,7 @@ from dsp.receiver._correlator import Stream, Track, measure_noise
 from dsp.receiver._demodulate import Reading, read_at, read_tracking
 from dsp.receiver._lock import Lock, path_readings
 from dsp.receiver._scanner import Frame, Scanner
+from dsp.receiver._timing import TimingFit
 from dsp.waveform import Waveform
 
 # A frame that misses less than this of its last symbol still reads.
@@ -84,17 +85,17 @@ class FrameScanner(Scanner[Frame]):
     def _read_blocks(
         self,
         stream: Stream,
-        lock: Lock,
+        timing: TimingFit,
         known: KnownSlots,
         code: Code,
         n_blocks: int,
         coherent: bool = True,
     ) -> Reading:
         # Wait for the whole frame now, rather than after the work on its start.
-        end = lock.timing.track.shifted(known.duration + n_blocks * code.n_slots, stream.n_chips)
+        end = timing.track.shifted(known.duration + n_blocks * code.n_slots, stream.n_chips)
         stream.require(round((end.start_chips + 8) * stream.oversampling))
         return read_tracking(
-            stream, lock, known, code, n_blocks, self._tie(stream.inverted), coherent=coherent
+            stream, timing, known, code, n_blocks, self._tie(stream.inverted), coherent=coherent
         )
 
 
@@ -156,7 +157,7 @@ class Receiver(FrameScanner[ReceivedFrame]):
 
     def _read(self, stream: Stream, lock: Lock) -> tuple[ReceivedFrame, float]:
         layout = self._layout
-        reading = self._read_blocks(stream, lock, self._known, layout.code, layout.n_blocks)
+        reading = self._read_blocks(stream, lock.timing, self._known, layout.code, layout.n_blocks)
         end = reading.track.shifted(layout.duration, stream.n_chips)
         return self._frame(stream, reading), end.start_chips
 

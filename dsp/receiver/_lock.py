@@ -134,12 +134,6 @@ class Lock:
     timing: TimingFit
     fit: KnownFit
 
-    def shifted(self, symbols: float, n_chips: int) -> "Lock":
-        """The same lock, with the frame's time counted from ``symbols`` later."""
-        old = self.timing
-        track, centre = old.track.shifted(symbols, n_chips), old.centre - symbols
-        return Lock(TimingFit(track, centre, old.drift_error_chips, old.tied), self.fit)
-
 
 def lock_on(
     stream: Stream, guess: Track, known: KnownSlots, drift_per_bin: float, min_score: float

@@ -1,12 +1,12 @@
 """The receiver of LoRa packets: standard ones from one antenna, or in the STBC frame."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dsp._slots import KnownSlots, frame_head, standard_preamble
-from dsp.arrays import Floats, mix
+from dsp.arrays import Floats, mix, power
 from dsp.codes import code_for
 from dsp.detection import Detector, Observation, likelihoods
 from dsp.packet import (
@@ -18,8 +18,11 @@ from dsp.packet import (
     decode_packet,
 )
 from dsp.receiver._correlator import Stream, Track, correlate
+from dsp.receiver._demodulate import Reading
+from dsp.receiver._follow import Sighting
 from dsp.receiver._frames import FrameScanner, ReceivedFrame
 from dsp.receiver._lock import Lock
+from dsp.receiver._timing import TimingFit
 from dsp.waveform import Waveform
 
 _MIN_UPCHIRPS = 6
@@ -27,6 +30,10 @@ _MIN_UPCHIRPS = 6
 _MAX_USED_UPCHIRPS = 8
 _FIRST_LOOK_BACK = 5
 _SYNC_BIN_STEP = 8
+# At this symbol SNR, fewer than one symbol in a million is wrong however the packet is read.
+_CLEAR_SNR = 50.0
+_MIN_COHERENT_SHARE = 0.9
+_SAME_CFO_BINS = 0.02
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,9 +48,42 @@ class ReceivedPacket(ReceivedFrame):
 
 @dataclass(frozen=True)
 class _Symbols:
-    track: Track
+    reading: Reading
+    known: KnownSlots
     observation: Observation
     metrics: Floats
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the preamble is strong, and is the one assumed, at the offset assumed."""
+        bins, values = power(self.reading.known).sum(axis=1), self.known.values[:, 0]
+        fitted = float(power(self.observation.known_gains).sum())
+        return bool(
+            fitted * self.observation.noise.size > _CLEAR_SNR * self.observation.noise.sum()
+            and (bins.argmax(axis=1) == values).all()
+            and fitted * len(bins) > _MIN_COHERENT_SHARE * bins.max(axis=1).sum()
+        )
+
+
+@dataclass(frozen=True)
+class _Habit:
+    """What a transmitter is likely to send again. Equal habits may differ in ``timing``."""
+
+    sync_word: int
+    form: PacketFormat
+    timing: TimingFit = field(compare=False)
+
+
+def _n_used(n_upchirps: int) -> int:
+    return min(max(n_upchirps, _MIN_UPCHIRPS), _MAX_USED_UPCHIRPS)
+
+
+def _used_preamble(
+    n_upchirps: int, sync_word: int, timing: TimingFit, n_chips: int
+) -> tuple[KnownSlots, TimingFit]:
+    """The slots that estimate the channel, and a lock's ``timing`` moved to their start."""
+    n_used = _n_used(n_upchirps)
+    return standard_preamble(n_used, sync_word), timing.shifted(_MIN_UPCHIRPS - n_used, n_chips)
 
 
 class PacketReceiver(FrameScanner[ReceivedPacket]):
@@ -94,35 +134,73 @@ class PacketReceiver(FrameScanner[ReceivedPacket]):
         self._coherent = not self._standard or detector != "paper"
         # Where the last packet's header said that it would end.
         self._claimed_chips = -math.inf
+        self._last_habit: _Habit | None = None
+        self._repeating = False
 
     def _read(self, stream: Stream, lock: Lock) -> tuple[ReceivedPacket | None, float]:
-        known, n_upchirps, sync_word, n_unused, first_block = self._known, None, None, 0, None
+        known, timing = self._known, lock.timing
+        n_upchirps, sync_word, first_block = None, None, None
         if self._standard:
             n_upchirps, sync_word, first_block = self._read_around(stream, lock)
-            n_used = min(max(n_upchirps, _MIN_UPCHIRPS), _MAX_USED_UPCHIRPS)
-            known, n_unused = standard_preamble(n_used, sync_word), n_upchirps - n_used
-            lock = lock.shifted(_MIN_UPCHIRPS - n_used, stream.n_chips)
+            known, timing = _used_preamble(n_upchirps, sync_word, timing, stream.n_chips)
 
         form: PacketFormat | None = self._form
         if self._form.header:
-            form = self._stated_format(stream, lock, known, first_block)
-        read = self._read_symbols(stream, lock, known, form)
+            form = self._stated_format(stream, timing, known, first_block)
+        read = self._read_symbols(stream, timing, known, form)
         packet = decode_packet(read.metrics, form, soft=self._soft) if form else BAD_HEADER
         if form and packet.crc_ok is False and self._try_other_ldro:
             other_form = replace(form, ldro=not form.ldro)
-            again = self._read_symbols(stream, lock, known, other_form)
+            again = self._read_symbols(stream, timing, known, other_form)
             if (other := decode_packet(again.metrics, other_form, soft=self._soft)).crc_ok:
                 read, packet = again, other
 
-        track = read.track
-        duration = known.duration + len(read.observation.bins) * self._code.n_slots
+        habit = None
+        if sync_word is not None and packet.crc_ok and packet.format and read.is_clear:
+            habit = _Habit(sync_word, packet.format, lock.timing)
+        self._repeating, self._last_habit = habit == self._last_habit, habit
+        return self._report(stream, read, packet, sync_word, n_upchirps)
+
+    def _read_repeat(
+        self, stream: Stream, seen: Sighting
+    ) -> tuple[ReceivedPacket | None, float, Track] | None:
+        """After two clear packets alike, read the next as a third, in one pass.
+
+        Only a clear packet is taken, so a doubtful one gets no second chance at its CRC.
+        """
+        habit = self._last_habit
+        if not (habit and self._repeating) or seen.n_earlier is None:
+            return None
+        n_upchirps = _MIN_UPCHIRPS + seen.n_earlier
+        timing = replace(habit.timing, track=seen.track)
+        known, timing = _used_preamble(n_upchirps, habit.sync_word, timing, stream.n_chips)
+        read = self._read_symbols(stream, timing, known, habit.form)
+        packet = decode_packet(read.metrics, habit.form, soft=self._soft)
+        track = read.reading.track
+        retuned = abs(track.cfo_bins - seen.track.cfo_bins) > _SAME_CFO_BINS
+        if retuned or not (packet.crc_ok and packet.format == habit.form and read.is_clear):
+            self._repeating = False
+            return None
+        return *self._report(stream, read, packet, habit.sync_word, n_upchirps), track
+
+    def _report(
+        self,
+        stream: Stream,
+        read: _Symbols,
+        packet: Packet,
+        sync_word: int | None,
+        n_upchirps: int | None,
+    ) -> tuple[ReceivedPacket | None, float]:
+        track, head = read.reading.track, read.known.duration
+        duration = head + len(read.observation.bins) * self._code.n_slots
         # Unless a CRC vouches for its length, the next packet may start inside this one.
-        resume = track.shifted(duration if packet.crc_ok else known.duration, stream.n_chips)
+        resume = track.shifted(duration if packet.crc_ok else head, stream.n_chips)
         vouched = packet.header_ok or packet.crc_ok
         if not vouched and track.start_chips < self._claimed_chips - stream.n_chips:
             return None, resume.start_chips  # Chirps of that packet's data, by chance.
         if vouched:
             self._claimed_chips = track.shifted(duration, stream.n_chips).start_chips
+        n_unused = 0 if n_upchirps is None else n_upchirps - _n_used(n_upchirps)
         found = ReceivedPacket(
             **self._place(stream, track, -n_unused, duration),
             symbols=read.metrics.argmax(axis=-1),
@@ -135,30 +213,29 @@ class PacketReceiver(FrameScanner[ReceivedPacket]):
         return found, resume.start_chips
 
     def _read_symbols(
-        self, stream: Stream, lock: Lock, known: KnownSlots, form: PacketFormat | None
+        self, stream: Stream, timing: TimingFit, known: KnownSlots, form: PacketFormat | None
     ) -> _Symbols:
         """With no format, as far as the header goes."""
         code = self._code
         n_symbols = max(form.n_symbols if form else FIRST_BLOCK_SYMBOLS, self._min_symbols)
         n_blocks = math.ceil(n_symbols / code.n_symbols)
-        reading = self._read_blocks(stream, lock, known, code, n_blocks, self._coherent)
+        reading = self._read_blocks(stream, timing, known, code, n_blocks, self._coherent)
         observation = self._observe(stream, reading, known, code, self._n_pilots)
-        return _Symbols(
-            reading.track, observation, likelihoods(observation, self._detector)[:n_symbols]
-        )
+        metrics = likelihoods(observation, self._detector)[:n_symbols]
+        return _Symbols(reading, known, observation, metrics)
 
     def _stated_format(
-        self, stream: Stream, lock: Lock, known: KnownSlots, first_block: Floats | None
+        self, stream: Stream, timing: TimingFit, known: KnownSlots, first_block: Floats | None
     ) -> PacketFormat | None:
         """``first_block`` is a first look, from the preamble's timing alone. It mostly does."""
-        trusted = lock.timing.horizon(0.2) > known.duration + FIRST_BLOCK_SYMBOLS
+        trusted = timing.horizon(0.2) > known.duration + FIRST_BLOCK_SYMBOLS
         if (
             first_block is not None
             and trusted
             and (form := decode_header(first_block, self._form, soft=self._soft))
         ):
             return form
-        metrics = self._read_symbols(stream, lock, known, None).metrics
+        metrics = self._read_symbols(stream, timing, known, None).metrics
         return decode_header(metrics, self._form, soft=self._soft)
 
     def _read_around(self, stream: Stream, lock: Lock) -> tuple[int, int, Floats]:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from dsp._slots import KnownSlots
 from dsp.arrays import IQ
 from dsp.receiver._buffer import Buffer
 from dsp.receiver._correlator import NeedSamples, Stream, Track
-from dsp.receiver._follow import follow
+from dsp.receiver._follow import Sighting, follow
 from dsp.receiver._front_end import FrontEnd
 from dsp.receiver._lock import Lock, lock_on
 from dsp.receiver._search import STEP_SYMBOLS, Candidate, search_for
@@ -90,7 +91,8 @@ class Scanner(ABC, Generic[Frame]):
         self._n_input = 0
         self._n_rx = 0
         self._pending: tuple[Lock, bool] | None = None
-        self._previous: tuple[Lock, bool] | None = None
+        # Where the last frame lay and whether it was inverted, if it ended at the cursor.
+        self._previous: tuple[Track, bool] | None = None
         self._ended = False
 
     def push(self, samples: IQ) -> list[Frame]:
@@ -137,6 +139,12 @@ class Scanner(ABC, Generic[Frame]):
     def _read(self, stream: Stream, lock: Lock) -> tuple[Frame | None, float]:
         """Read the frame at ``lock``, if it proves to be one. Also where to search on, in chips."""
 
+    def _read_repeat(
+        self, stream: Stream, seen: Sighting
+    ) -> tuple[Frame | None, float, Track] | None:
+        """A short cut past the lock, where a frame can prove itself. As ``_read``, with a track."""
+        return None
+
     def _append(self, piece: IQ) -> None:
         if not np.isfinite(piece.sum()):
             raise ValueError("the samples hold NaN or infinite values; replace them with zeros")
@@ -163,31 +171,40 @@ class Scanner(ABC, Generic[Frame]):
 
     def _step(self, stream: Stream) -> list[Frame]:
         """Move the cursor past the next frame, or past one window that has none."""
-        self._pending = self._pending or self._find(stream)
+        if self._previous and not self._pending:
+            track, inverted = self._previous
+            view = stream.read_as(inverted)
+            if seen := follow(view, self._cursor, self._known, track):
+                if repeat := self._read_repeat(view, seen):
+                    return self._move_past(*repeat, inverted)
+                sure_score = _SURE_SCORE * self._min_score
+                lock = lock_on(view, seen.track, self._known, self._tie(inverted), sure_score)
+                self._pending = (lock, inverted) if lock and lock.timing.tied else None
+        self._pending = self._pending or self._search(stream)
         if self._pending is None:
             self._previous = None
             self._cursor += STEP_SYMBOLS * self._symbol_samples
             return []
         lock, inverted = self._pending
-        view = stream.read_as(inverted)
-        frame, end_chips = self._read(view, lock)
-        self._previous, self._pending = self._pending, None
+        frame, end_chips = self._read(stream.read_as(inverted), lock)
+        return self._move_past(frame, end_chips, lock.timing.track, inverted)
+
+    def _move_past(
+        self, frame: Frame | None, end_chips: float, track: Track, inverted: bool
+    ) -> list[Frame]:
+        self._previous, self._pending = (track, inverted), None
         self._cursor = max(round(end_chips * self._oversampling), self._cursor + 1)
         self._train_start = self._cursor
         return [] if frame is None else [frame]
 
-    def _find(self, stream: Stream) -> tuple[Lock, bool] | None:
-        """The frame in the cursor's window, and whether it is inverted."""
-        n_paths = self._n_rx * self._known.n_tx
+    @cached_property
+    def _min_score(self) -> float:
         chance = _FALSE_FRAMES_A_SECOND / (self._tries_a_second * len(self._searches))
-        min_score = float(special.gammainccinv(n_paths, chance))
-        if self._previous:
-            previous, inverted = self._previous
-            view, sure_score = stream.read_as(inverted), _SURE_SCORE * min_score
-            guess = follow(view, self._cursor, self._known, previous.timing.track)
-            lock = guess and lock_on(view, guess, self._known, self._tie(inverted), sure_score)
-            if lock and lock.timing.tied:
-                return lock, inverted
+        return float(special.gammainccinv(self._n_rx * self._known.n_tx, chance))
+
+    def _search(self, stream: Stream) -> tuple[Lock, bool] | None:
+        """The frame in the cursor's window, and whether it is inverted."""
+        min_score = self._min_score
         found: list[tuple[Lock, bool]] = []
         saw_train = False
         for inverted, search in self._searches.items():

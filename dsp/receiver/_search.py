@@ -172,6 +172,9 @@ class Search:
             if pulses is None:
                 downs = fft.ifft(spectra * self._down_filters, overwrite_x=True)
                 pulses = _Pulses(first, ups, downs, levels)
+            peaks[(np.arange(-self._oversampling, self._oversampling + 1) + column) % self._row] = 0
+            if self._open_ended:
+                column = self._last_column(trains, column, self._n_ups * n_rx)
             comb = (powers[..., column] / levels).sum(axis=1)
             lead_in = self._lead_in(comb[n_bands // 2], strength / self._n_ups - n_rx)
             rows, pairs = self._pair(pulses, column, comb, lead_in)
@@ -180,8 +183,21 @@ class Search:
                 if rows.size
                 else Candidate([], [], 0)
             )
-            nearby = np.arange(-self._oversampling, self._oversampling + 1) + column
-            peaks[nearby % self._row] = 0
+
+    def _last_column(self, trains: Floats, column: int, noise: float) -> int:
+        """Where a train that is strongest at ``column`` ends. Clock drift slants a long one.
+
+        ``trains`` is ``(n_bands, first row, column)``.
+        """
+        reaches = np.rint(_MAX_UNTIED_CLOCK * self._row * np.arange(_N_TAKEN))
+        if not reaches[-1]:
+            return column
+        steps = np.arange(-int(reaches[-1]), int(reaches[-1]) + 1)
+        nearby = trains[..., (column + steps) % self._row].max(axis=0)
+        nearby = nearby[nearby[:, steps.size // 2].argmax() :] - noise
+        nearby *= np.abs(steps) <= reaches[: len(nearby), None]
+        half_full = np.flatnonzero(nearby.max(axis=1) > 0.55 * nearby[0].max())
+        return int(column + steps[nearby[max(half_full[-1] - 1, 0)].argmax()]) % self._row
 
     def _lead_in(self, comb: Floats, snr: float) -> Floats:
         """For each first row, the log-likelihood of the train's upchirps beyond the known ones.

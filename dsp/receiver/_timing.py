@@ -72,6 +72,11 @@ class TimingFit:
         """The time, in symbols, up to which the track can be trusted to ``tolerance_chips``."""
         return self.centre + tolerance_chips / self.drift_error_chips
 
+    def shifted(self, symbols: float, n_chips: int) -> "TimingFit":
+        """The same fit, with the frame's time counted from ``symbols`` later."""
+        track = self.track.shifted(symbols, n_chips)
+        return TimingFit(track, self.centre - symbols, self.drift_error_chips, self.tied)
+
 
 def fit_timing(
     errors: TimingErrors, track: Track, cfo_bins: float, drift_per_bin: float, n_chips: int
