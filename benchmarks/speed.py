@@ -4,7 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,13 +26,14 @@ N_REPEATS = 9
 TESTBED = [sys.executable, "-m", "testbed"]
 
 
-def back_to_back(sf: int, packets: bool) -> tuple[IQ, int]:
+def back_to_back(sf: int, packets: bool, lengths: Sequence[int] = (16,)) -> tuple[IQ, int]:
     """Frames with no gaps, 10 ppm off, about 10 dB above the SNR where errors begin."""
     rng, waveform, frames = np.random.default_rng(1), Waveform(sf), []
-    form = PacketFormat(sf=sf, ldro=waveform.wants_ldro)
     while sum(frame.shape[1] for frame in frames) < N_SAMPLES:
         if packets:
-            frames.append(build_standard_frame(waveform, encode_packet(rng.bytes(16), form)))
+            payload = rng.bytes(lengths[len(frames) % len(lengths)])
+            form = PacketFormat(sf=sf, n_bytes=len(payload), ldro=waveform.wants_ldro)
+            frames.append(build_standard_frame(waveform, encode_packet(payload, form)))
         else:
             symbols = rng.integers(1 << sf, size=32)
             frames.append(
@@ -53,8 +54,8 @@ def yardsticks(samples: IQ, work: Callable[[], object]) -> float:
     return float(np.median(ratios))
 
 
-def receiver_speed(sf: int, kind: str) -> float:
-    samples, n_frames = back_to_back(sf, packets=kind == "packets")
+def receiver_speed(sf: int, kind: str, lengths: Sequence[int] = (16,)) -> float:
+    samples, n_frames = back_to_back(sf, kind == "packets", lengths)
 
     def work() -> None:
         if kind == "packets":
@@ -72,6 +73,8 @@ def receivers(targets: Targets) -> None:
         sf7, sf12 = receiver_speed(7, kind), receiver_speed(12, kind)
         targets.check(f"{kind}, SF7: {sf7:.2f} yardsticks", str(limit), sf7 <= limit)
         targets.check(f"{kind}, SF12: {sf12:.2f} yardsticks", "no slower", sf12 <= sf7)
+    varied = receiver_speed(7, "packets", lengths=(12, 16, 20))
+    print(f"Packets, each unlike the last in length, SF7: {varied:.2f} yardsticks")
     noise = complex_normal(np.random.default_rng(1), (1, N_SAMPLES))
     idle = yardsticks(
         noise, lambda: PacketReceiver(Waveform(), carrier_hz=CARRIER_HZ).receive(noise)

@@ -206,18 +206,20 @@ class Scanner(ABC, Generic[Frame]):
         """The frame in the cursor's window, and whether it is inverted."""
         min_score = self._min_score
         found: list[tuple[Lock, bool]] = []
-        saw_train = False
+        strongest = {False: 0.0, True: 0.0}
         for inverted, search in self._searches.items():
             view = stream.read_as(inverted)
             for candidate in search.candidates(view, self._cursor):
-                saw_train = True
+                strongest[inverted] = max(strongest[inverted], candidate.score)
                 if lock := self._best_lock(view, candidate, min_score):
                     if lock.fit.score > _SURE_SCORE * min_score:
                         return lock, inverted
                     found.append((lock, inverted))
                     break
-        if not saw_train:
+        if not any(strongest.values()):
             self._train_start = self._cursor
+        # A stronger train of the other sense can lend noise two chirps for a delimiter.
+        found = [each for each in found if 2 * each[0].fit.score > strongest[not each[1]]]
         return max(found, key=lambda each: each[0].fit.score, default=None)
 
     def _best_lock(self, stream: Stream, candidate: Candidate, min_score: float) -> Lock | None:

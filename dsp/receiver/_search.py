@@ -45,7 +45,7 @@ class Candidate:
     """Rival readings of one train of upchirps, and the best one's coherent score.
 
     ``guesses`` take the clock to follow the carrier. ``untied`` are the readings that another
-    clock would allow.
+    clock would allow. With no delimiter in reach, the score is the train's own power.
     """
 
     guesses: list[Track]
@@ -164,7 +164,7 @@ class Search:
         peaks = trains.reshape(-1, self._row).max(axis=0)
 
         threshold = special.gammainccinv(self._n_ups * n_rx, _CANDIDATES_A_SYMBOL / self._n_chips)
-        pulses = None
+        pulses, deferred_score = None, 0.0
         for _ in range(_MAX_CANDIDATES):
             column = int(peaks.argmax())
             if (strength := float(peaks[column])) < threshold:
@@ -178,11 +178,14 @@ class Search:
             comb = (powers[..., column] / levels).sum(axis=1)
             lead_in = self._lead_in(comb[n_bands // 2], strength / self._n_ups - n_rx)
             rows, pairs = self._pair(pulses, column, comb, lead_in)
-            yield (
-                self._rank(pulses, column, rows, pairs, lead_in)
-                if rows.size
-                else Candidate([], [], 0)
-            )
+            candidate = Candidate([], [], strength)
+            if rows.size:
+                candidate = self._rank(pulses, column, rows, pairs, lead_in)
+            # The sidelobes of a train that waits for the next window could lock a slot early.
+            if candidate.score > 0.8 * deferred_score:
+                yield candidate
+            if self._open_ended and not candidate.guesses:
+                deferred_score = max(deferred_score, candidate.score)
 
     def _last_column(self, trains: Floats, column: int, noise: float) -> int:
         """Where a train that is strongest at ``column`` ends. Clock drift slants a long one.
@@ -221,7 +224,8 @@ class Search:
         rising = comb @ self._sum_ups.T
         # Where the upchirps carry on, this is the middle of a long preamble.
         still_rising = comb @ self._sum_downs.T
-        rows = np.argsort((rising - still_rising).max(axis=0))[-_N_RIVAL_ROWS:]
+        # With no lead-in, early rows rival the true one; with all of it, late rows do.
+        rows = np.argsort((rising - still_rising).max(axis=0) + lead_in / 2)[-_N_RIVAL_ROWS:]
         wanted = np.flatnonzero(self._sum_downs[rows].any(axis=0))
         places = (wanted * self._row + column)[:, None] + self._spacings
         # The upchirp filter spreads a downchirp over three rows.

@@ -184,3 +184,53 @@ def test_a_packet_close_behind_another_is_read_as_if_alone(snr_db, rng, over_the
     frames = receive(SF7, np.concatenate(parts, axis=1))
     assert [(f.packet.payload, f.sync_word, f.n_upchirps) for f in frames] == sent
     assert 20 < sum(guess is not None for guess in guesses) < len(sent)
+
+
+@pytest.mark.parametrize(
+    ("sf", "snr_db", "sync_word", "n_packets"),
+    [(7, -6, 0x12, 400), (7, 40, 0x00, 60), (11, 10, 0x2B, 30), (12, -19, 0x12, 15)],
+)
+def test_long_preambles_lose_no_packets(sf, snr_db, sync_word, n_packets, rng, over_the_air):
+    """Drift slants a long train of pulses, and many of its rows could be the preamble's start."""
+    waveform = Waveform(sf, 125e3, 250e3)
+    for _ in range(n_packets):
+        sent = packet_samples(
+            waveform, b"ab", sync_word=sync_word, n_upchirps=int(rng.integers(12, 32))
+        )
+        ppm, delay = rng.uniform(-28, 28), rng.uniform(0, 13) * (2 << sf)
+        samples, _ = over_the_air(waveform, sent, snr_db, ppm=ppm, delay=delay)
+        assert outcomes(receive(waveform, samples)) == [(b"ab", True)]
+
+
+class _CountingRepeats(PacketReceiver):
+    n_repeats = 0
+
+    def _read_repeat(self, stream, seen):
+        found = super()._read_repeat(stream, seen)
+        self.n_repeats += found is not None
+        return found
+
+
+@pytest.mark.parametrize(("snr_db", "is_clear"), [(-7, False), (0, True), (35, True)])
+def test_a_repeat_read_in_one_pass_is_as_if_alone(snr_db, is_clear, rng, over_the_air):
+    changes = [
+        {},
+        {"sync_word": 0x13},
+        {"n_upchirps": 7},
+        {"payload": b"short"},
+        {"inverted": True},
+    ]
+    parts = []
+    for change, ppm in [(each, 10) for each in changes] + [({}, 10.1), ({}, 10.3), ({}, 11.125)]:
+        for sent, its_ppm in [({}, 10)] * 4 + [(change, ppm)]:
+            packet = packet_samples(SF7, **{"payload": rng.bytes(16), **sent})
+            parts.append(over_the_air(SF7, packet, snr_db, ppm=its_ppm)[0])
+    receiver = _CountingRepeats(SF7, carrier_hz=CARRIER_HZ)
+    frames = receiver.receive(np.concatenate(parts, axis=1))
+    assert receiver.n_repeats >= 16 if is_clear else receiver.n_repeats == 0
+    for frame, part in zip(frames, parts, strict=True):
+        (alone,) = receive(SF7, part)
+        for name in ("packet", "sync_word", "n_upchirps", "inverted"):
+            assert getattr(frame, name) == getattr(alone, name)
+        assert frame.snr_db == pytest.approx(alone.snr_db, abs=0.1)
+        assert frame.cfo_hz == pytest.approx(alone.cfo_hz, abs=2)
