@@ -33,11 +33,11 @@ class Sighting(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _references(sf: int, oversampling: int, cfo_bins: float) -> tuple[IQ, IQ]:
-    """The upchirp's matched filter for a block, and ``(n, up or down)`` for one slot."""
+def _references(sf: int, oversampling: int, cfo_bins: float) -> tuple[IQ, IQ, IQ]:
+    """For one slot: the mixer, the upchirp's matched filter, and ``(n, up or down)``, mixed."""
     up = base_chirp(sf, oversampling)
-    chirps = np.stack([up, up.conj()]) * tone(cfo_bins / up.size, up.size)
-    return fft.fft(chirps[0], _BLOCK_SYMBOLS * up.size).conj(), chirps.T.conj().copy()
+    mixer = tone(-cfo_bins / up.size, up.size)
+    return mixer, fft.fft(up).conj(), np.stack([up.conj(), up], axis=1) * mixer[:, None]
 
 
 @lru_cache(maxsize=16)
@@ -57,11 +57,14 @@ def follow(stream: Stream, cursor: int, known: KnownSlots, last: Track) -> Sight
     slots, patterns = _patterns(known)
     stream.require(cursor + (slots.size + 1) * row)
     rounded_bins = round(last.cfo_bins * _CFO_STEPS) / _CFO_STEPS
-    matched, chirps = _references(stream.sf, oversampling, rounded_bins)
+    mixer, matched, chirps = _references(stream.sf, oversampling, rounded_bins)
 
-    (block,) = stream.windows(np.array([cursor + row // 2]), matched.size)
-    pulses = fft.ifft(fft.fft(block, overwrite_x=True) * matched, overwrite_x=True)
-    train = power(pulses[:, :-row]).reshape(-1, row).sum(axis=0)
+    # Once mixed, a train of upchirps repeats, so each row can be correlated circularly.
+    rows = stream.windows(cursor + row // 2 + row * np.arange(_BLOCK_SYMBOLS), row).reshape(-1, row)
+    rows *= mixer
+    spectra = fft.fft(rows, overwrite_x=True)
+    spectra *= matched
+    train = power(fft.ifft(spectra, overwrite_x=True)).sum(axis=0)
     column = int(train.argmax())
     before, peak, after = (float(train[(column + step) % row]) ** 0.5 for step in (-1, 0, 1))
     fraction = (after - before) / (2 * (2 * peak - before - after) + 1e-30)
@@ -73,7 +76,7 @@ def follow(stream: Stream, cursor: int, known: KnownSlots, last: Track) -> Sight
     powers = power(stream.windows(np.rint(starts).astype(np.int64), row) @ chirps).sum(axis=1)
     scores = (patterns @ powers.ravel()).tolist()
     second, best = sorted(scores)[-2:]
-    noise = float(train.sum()) / (row * (_BLOCK_SYMBOLS - 1) * len(block))
+    noise = float(train.sum()) / rows.size
     first = scores.index(best)
     if best - second <= _MIN_LEAD * noise or first in (0, len(scores) - 1):
         return None

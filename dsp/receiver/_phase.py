@@ -86,7 +86,7 @@ def _soft_symbols(code: Code, data: IQ, gains: IQ, noise: Floats) -> tuple[SoftS
     n_kept = code.n_symbols + 2  # Each partner symbol may leave a peak too.
     sizes = np.abs(metrics)
     values = np.argpartition(sizes, -n_kept, axis=-1)[..., -n_kept:]
-    kept = np.take_along_axis(metrics, values, axis=-1)
+    kept = metrics.take(values + np.arange(0, metrics.size, n_chips).reshape(n_blocks, -1, 1))
     # The other bins together: all of them, times the chance that the signal is below the kept.
     snr *= temper
     weakest = np.abs(kept[..., 0]) / (2 * math.sqrt(snr))
