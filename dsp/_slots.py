@@ -22,6 +22,7 @@ N_UPCHIRPS = 8
 DEFAULT_SYNC_WORD = 0x12
 # Successive pilots differ, so that they cannot pass for a train of preamble chirps.
 _PILOT_STEP = 5
+_PREAMBLE_SLOTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,11 @@ class KnownSlots:
     def plain(self) -> "KnownSlots":
         """The slots in which every antenna sends the chirp of value 0."""
         return self.select(self.values.max(axis=1) == 0)
+
+    @cached_property
+    def plain_preamble(self) -> "KnownSlots":
+        """The plain slots that come before any pilot. A frame is found by these."""
+        return self.plain.select(self.plain.starts < _PREAMBLE_SLOTS)
 
     def samples(self, sf: int, oversampling: int) -> IQ:
         """``(n_tx, n)``. A slot runs on cyclically until the next starts."""

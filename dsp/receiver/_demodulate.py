@@ -17,9 +17,6 @@ from dsp.receiver._phase import PhaseTrack, track_phase
 from dsp.receiver._timing import TimingErrors, TimingFit, fit_timing, moved_chips, neighbours
 
 _MAX_ROUNDS = 16
-# Data cannot tell a chip of timing from the next symbol value, so it is read only as far as the
-# timing is known this well.
-_TRUSTED_CHIPS = 0.2
 _SETTLED_CHIPS = 0.07
 _SETTLED_BINS = 0.06
 
@@ -69,7 +66,7 @@ def read_tracking(
     """
     n_read, n_repeats = 0, 0
     for rounds_left in range(_MAX_ROUNDS, 0, -1):
-        trusted = int((timing.horizon(_TRUSTED_CHIPS) - known.duration) / code.n_slots)
+        trusted = int((timing.horizon - known.duration) / code.n_slots)
         n_read = min(n_blocks, max(trusted, math.ceil(1.5 * n_read), 2))
         if rounds_left == 1:
             n_read = n_blocks

@@ -20,7 +20,6 @@ _CFO_STEPS = 8  # to a bin
 # The slots at which the preamble may start, from the last frame's end. The outer two are only
 # rivals: a frame beyond them would otherwise be read a slot off.
 _FIRST_SLOTS = np.arange(-1, 9)
-_PREAMBLE_SLOTS = 12
 # In noise powers: how far the best start must lead the next. Closer calls need the search.
 _MIN_LEAD = 8.0
 
@@ -43,7 +42,7 @@ def _references(sf: int, oversampling: int, cfo_bins: float) -> tuple[IQ, IQ, IQ
 @lru_cache(maxsize=16)
 def _patterns(known: KnownSlots) -> tuple[Floats, Floats]:
     """The slots to read, and which of ``(slot, up or down)`` each first slot would fill."""
-    plain = known.plain.select(known.plain.starts < _PREAMBLE_SLOTS)
+    plain = known.plain_preamble
     patterns = np.zeros((_FIRST_SLOTS.size, _FIRST_SLOTS.size + int(plain.starts[-1]), 2), "f4")
     for first, pattern in enumerate(patterns):
         pattern[first + plain.starts.astype(int), plain.down.astype(int)] = 1
@@ -80,7 +79,8 @@ def follow(stream: Stream, cursor: int, known: KnownSlots, last: Track) -> Sight
     first = scores.index(best)
     if best - second <= _MIN_LEAD * noise or first in (0, len(scores) - 1):
         return None
-    half_amplitude = best / (4 * float(patterns[0].sum()))
+    # The power of an upchirp at half the known slots' amplitude.
+    min_power = best / (4 * float(patterns[0].sum()))
     backwards = powers[first - 1 :: -1, 0].tolist()
-    n_earlier = next((n for n, each in enumerate(backwards) if each < half_amplitude), None)
+    n_earlier = next((n for n, each in enumerate(backwards) if each < min_power), None)
     return Sighting(grid.shifted(int(_FIRST_SLOTS[first]), stream.n_chips), n_earlier)

@@ -228,7 +228,7 @@ class PacketReceiver(FrameScanner[ReceivedPacket]):
         self, stream: Stream, timing: TimingFit, known: KnownSlots, first_block: Floats | None
     ) -> PacketFormat | None:
         """``first_block`` is a first look, from the preamble's timing alone. It mostly does."""
-        trusted = timing.horizon(0.2) > known.duration + FIRST_BLOCK_SYMBOLS
+        trusted = timing.horizon > known.duration + FIRST_BLOCK_SYMBOLS
         if (
             first_block is not None
             and trusted

@@ -23,7 +23,6 @@ _N_ROWS = 30
 _N_TAKEN = 14
 _N_EXAMINED = 17
 STEP_SYMBOLS = _N_TAKEN - 1
-_PREAMBLE_SLOTS = 12
 # Several short FFTs at once are four times as fast as one long one.
 _ROWS_A_BLOCK = 6
 
@@ -83,7 +82,7 @@ class Search:
 
         An ``open_ended`` preamble may have any number of upchirps before the known ones.
         """
-        plain = known.plain.select(known.plain.starts < _PREAMBLE_SLOTS)
+        plain = known.plain_preamble
         self._slots, self._down = plain.starts.astype(np.int64), plain.down
         self._n_ups = int(np.count_nonzero(~plain.down))
         self._n_chips, self._oversampling = 1 << sf, oversampling
@@ -100,6 +99,8 @@ class Search:
         )
         self._margin = math.ceil(0.5 + max_cfo_bins / self._n_chips) * self._row
         self._hop = _ROWS_A_BLOCK * self._row
+        # How many columns drift can move a pulse, in each number of rows.
+        self._reaches = np.rint(_MAX_UNTIED_CLOCK * self._row * np.arange(_N_TAKEN))
 
         n_bands = math.ceil(2 * max_cfo_bins / (_BAND_SHARE * self._n_chips))
         band_width = 2 * max_cfo_bins / n_bands
@@ -178,9 +179,10 @@ class Search:
             comb = (powers[..., column] / levels).sum(axis=1)
             lead_in = self._lead_in(comb[n_bands // 2], strength / self._n_ups - n_rx)
             rows, pairs = self._pair(pulses, column, comb, lead_in)
-            candidate = Candidate([], [], strength)
             if rows.size:
                 candidate = self._rank(pulses, column, rows, pairs, lead_in)
+            else:
+                candidate = Candidate([], [], strength)
             # The sidelobes of a train that waits for the next window could lock a slot early.
             if candidate.score > 0.8 * deferred_score:
                 yield candidate
@@ -192,7 +194,7 @@ class Search:
 
         ``trains`` is ``(n_bands, first row, column)``.
         """
-        reaches = np.rint(_MAX_UNTIED_CLOCK * self._row * np.arange(_N_TAKEN))
+        reaches = self._reaches
         if not reaches[-1]:
             return column
         steps = np.arange(-int(reaches[-1]), int(reaches[-1]) + 1)

@@ -19,6 +19,9 @@ _SLOPE_POWER = float(_SLOPES @ _SLOPES)
 _CLOCK_SPREAD = 25e-6
 # The clock is taken to follow the carrier until it is this many standard errors from doing so.
 _UNTIE_SIGMAS = 3.3
+# Data cannot tell a chip of timing from the next symbol value, so it is read only as far as the
+# timing is known this well.
+_TRUSTED_CHIPS = 0.2
 
 
 def neighbours(values: Ints, sf: int) -> tuple[Ints, IQ]:
@@ -68,9 +71,10 @@ class TimingFit:
     drift_error_chips: float
     tied: bool
 
-    def horizon(self, tolerance_chips: float) -> float:
-        """The time, in symbols, up to which the track can be trusted to ``tolerance_chips``."""
-        return self.centre + tolerance_chips / self.drift_error_chips
+    @property
+    def horizon(self) -> float:
+        """The time, in symbols, up to which data can be read on the track."""
+        return self.centre + _TRUSTED_CHIPS / self.drift_error_chips
 
     def shifted(self, symbols: float, n_chips: int) -> "TimingFit":
         """The same fit, with the frame's time counted from ``symbols`` later."""
