@@ -2,10 +2,7 @@
 quick; whatever waits or computes is returned as ``Later``."""
 
 import base64
-import difflib
-import inspect
 import math
-import reprlib
 import threading
 import time
 from collections.abc import Callable
@@ -13,7 +10,7 @@ from concurrent.futures import Future
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from calibration import Profile
 from dsp.theory import required_snr_db
@@ -24,6 +21,7 @@ from testbed.remote import _wire as wire
 from testbed.remote._feed import MAX_REMEMBERED, Feed, folder_of
 from testbed.remote._owners import Caller, Owners
 from testbed.remote._policy import Guard
+from testbed.remote._registry import METHODS, checked_arguments, method, parameters_of
 from testbed.remote._rpc import Later, Request
 from testbed.remote._wire import ErrorCode, RemoteError
 from testbed.runs._recorder import require_free
@@ -33,55 +31,6 @@ PATIENCE_S = 4.0
 MAX_BASE64_BYTES = 1 << 22
 
 _LINK_KEYS = ("sf", "bw", "tx", "rx", "pilots", "detector", "csi", "fading", "snr")
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-METHODS: dict[str, Callable[..., Any]] = {}
-
-
-def _is_rate(value: Any) -> bool:
-    return isinstance(value, float) and 0 < value < 0.5
-
-
-_TEXT = (lambda v: isinstance(v, str) and 0 < len(v) <= 1024 and v.isprintable(), "short text")
-_FLAG = (lambda v: isinstance(v, bool), "true or false")
-_COUNT = (lambda v: type(v) is int and v > 0, "a whole number above 0")
-# The parameters that are not settings.
-PARAMETERS: dict[str, tuple[Callable[[Any], bool], str]] = {
-    **dict.fromkeys(("client", "token", "run"), _TEXT),
-    **dict.fromkeys(("force", "transmit", "binary"), _FLAG),
-    **dict.fromkeys(("number", "max_samples"), _COUNT),
-    "model": (lambda v: v in ("exact", "paper"), "exact or paper"),
-    "ber": (
-        lambda v: _is_rate(v) or (isinstance(v, list) and len(v) <= 16 and all(map(_is_rate, v))),
-        "up to 16 rates above 0 and below 0.5, as in 1e-4",
-    ),
-}
-
-
-def _method(function: _Method) -> _Method:
-    METHODS[function.__name__] = function
-    return function
-
-
-@cache
-def _parameters(name: str) -> tuple[list[str], bool]:
-    """A method's own parameters, and whether it takes settings too."""
-    declared = inspect.signature(METHODS[name]).parameters
-    return ["client", *(each for each in declared if each in PARAMETERS)], "settings" in declared
-
-
-def _arguments(request: Request) -> dict[str, Any]:
-    if request.method not in METHODS:
-        name = request.method[:80]
-        nearest = difflib.get_close_matches(name.lower(), METHODS, n=1, cutoff=0)[0]
-        message = f"{name!r} is not a method; the nearest is {nearest}"
-        raise RemoteError(ErrorCode.METHOD_NOT_FOUND, message)
-    own, takes_settings = _parameters(request.method)
-    for name, value in request.params.items():
-        if name not in own and not takes_settings:
-            raise ValueError(f"{request.method} takes {', '.join(own)} (got {name[:80]!r})")
-        if name in own and value is not None and not PARAMETERS[name][0](value):
-            raise ValueError(f"{name} = {reprlib.repr(value)}: this must be {PARAMETERS[name][1]}")
-    return {k: v for k, v in request.params.items() if v is not None or k not in own}
 
 
 def _unavailable(message: str) -> RemoteError:
@@ -103,13 +52,13 @@ class Methods:
         self._computing = threading.Lock()
 
     def call(self, connection: str, is_connected: Callable[[], bool], request: Request) -> Any:
-        arguments = _arguments(request)
+        arguments = checked_arguments(request)
         caller = Caller(arguments.pop("client", connection), request, is_connected)
         with self._controller.condition:
             self._owners.hear(caller)
             return METHODS[request.method](self, caller, **arguments)
 
-    @_method
+    @method
     def describe(self, _: Caller, /) -> Later:
         """The protocol's version, methods, events and limits, and the settings' JSON Schema."""
         described = {
@@ -119,11 +68,11 @@ class Methods:
             "topics": [*wire.TOPICS, wire.HEARTBEAT],
             "methods": {
                 name: {
-                    "summary": method.__doc__,
-                    "params": _parameters(name)[0],
-                    "takes_settings": _parameters(name)[1],
+                    "summary": function.__doc__,
+                    "params": parameters_of(name)[0],
+                    "takes_settings": parameters_of(name)[1],
                 }
-                for name, method in METHODS.items()
+                for name, function in METHODS.items()
             },
             "limits": {
                 "request_bytes": wire.MAX_REQUEST_BYTES,
@@ -134,29 +83,29 @@ class Methods:
         }
         return Later(lambda: described | {"settings_schema": _schema()})
 
-    @_method
+    @method
     def status(self, _: Caller, /, number: int | None = None) -> dict[str, Any]:
         """What the bench is doing; or, with a number, how that activity stands."""
         return self._feed.describe_status(self._status(number))
 
-    @_method
+    @method
     def snapshot(self, _: Caller, /) -> Later:
         """All that the events so far add up to, with their sequence numbers."""
         return Later(self._feed.snapshot())
 
-    @_method
+    @method
     def get_settings(self, _: Caller, /) -> dict[str, Any]:
         """The settings that a start begins from."""
         return self._controller.settings.as_dict()
 
-    @_method
+    @method
     def set_settings(self, caller: Caller, /, force: bool = False, **settings: Any) -> Any:
         """Change the settings of later runs."""
         self._owners.require(caller, force)
         self._controller.set_settings(self._merged(settings))
         return self._controller.settings.as_dict()
 
-    @_method
+    @method
     def start(self, caller: Caller, /, token: str | None = None, **settings: Any) -> Any:
         """Begin a sweep."""
 
@@ -168,7 +117,7 @@ class Methods:
 
         return self._once(caller, token, begin)
 
-    @_method
+    @method
     def resume_run(self, caller: Caller, /, run: str = "", token: str | None = None) -> Any:
         """Continue an unfinished run in the results folder."""
 
@@ -184,13 +133,13 @@ class Methods:
 
         return self._once(caller, token, begin)
 
-    @_method
+    @method
     def monitor(self, caller: Caller, /, token: str | None = None, **settings: Any) -> Any:
         """Begin a running BER at the first SNR. It stores nothing."""
         begin = self._controller.start_monitor
         return self._once(caller, token, lambda: begin(self._to_send(self._merged(settings))))
 
-    @_method
+    @method
     def adjust(self, caller: Caller, /, force: bool = False, **settings: Any) -> Later:
         """Change snr, tx_gain or rx_gain in the monitor."""
         self._owners.require(caller, force)
@@ -208,7 +157,7 @@ class Methods:
 
         return Later(finish)
 
-    @_method
+    @method
     def calibrate(self, caller: Caller, /, token: str | None = None, **settings: Any) -> Any:
         """Begin a calibration. The cables must be in place."""
 
@@ -218,7 +167,7 @@ class Methods:
 
         return self._once(caller, token, begin)
 
-    @_method
+    @method
     def calibration(self, _: Caller, /) -> Later:
         """The profile that the last calibrate made."""
         if (future := self._calibration) is None:
@@ -236,28 +185,28 @@ class Methods:
 
         return Later(finish)
 
-    @_method
+    @method
     def pause(self, caller: Caller, /, force: bool = False) -> Any:
         """Hold the activity after the burst in hand, with the transmitter silent."""
         self._owners.require(caller, force)
         self._controller.pause()
         return self.status(caller)
 
-    @_method
+    @method
     def resume(self, caller: Caller, /, force: bool = False) -> Any:
         """Go on after a pause."""
         self._owners.require(caller, force)
         self._controller.resume()
         return self.status(caller)
 
-    @_method
+    @method
     def stop(self, caller: Caller, /, force: bool = False) -> Later:
         """End the activity after the burst in hand, and keep its results."""
         self._owners.require(caller, force)
         number = self._stop()
         return Later(lambda: self._described(number, lambda _: False))
 
-    @_method
+    @method
     def rf_off(self, _: Caller, /) -> Later:
         """Stop whoever's activity it is, and answer once the transmitter is silent."""
         number, silence = self._stop(), self._controller.silencer()
@@ -269,7 +218,7 @@ class Methods:
 
         return Later(finish)
 
-    @_method
+    @method
     def results(self, _: Caller, /, run: str | None = None, number: int | None = None) -> Later:
         """The current or last sweep, or the one with this name or number."""
         if run and number:
@@ -297,7 +246,7 @@ class Methods:
 
         return Later(finish)
 
-    @_method
+    @method
     def list_runs(self, _: Caller, /) -> Later:
         """The runs in the results folder, newest first."""
 
@@ -318,7 +267,7 @@ class Methods:
         root = self._guard.root
         return Later(lambda: {"runs": [summary(each.name) for each in runs.list_runs(root)]})
 
-    @_method
+    @method
     def theory(self, _: Caller, /, model: str = "exact", ber: Any = None, **settings: Any) -> Later:
         """The analytic BER, and the SNR that each rate in ber needs."""
         chosen = parse_settings({"csi": "perfect"}, settings)
@@ -338,7 +287,7 @@ class Methods:
 
         return Later(finish)
 
-    @_method
+    @method
     def capture(
         self,
         caller: Caller,

@@ -7,7 +7,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from testbed.remote import PROTOCOL_VERSION, Client, ErrorCode, Results, Status, _methods, _rpc
+from testbed.remote import (
+    PROTOCOL_VERSION,
+    Client,
+    ErrorCode,
+    Results,
+    Status,
+    _methods,
+    _registry,
+    _rpc,
+)
 from testbed.settings import describe_settings, parse_settings
 
 
@@ -52,7 +61,7 @@ def test_describe_and_the_docs_list_everything(bench):
         assert f"`{name}`" in headings
     assert all(str(code.value) in headings for code in ErrorCode)
     assert all(hasattr(Client, name) for name in described["methods"])
-    assert not _methods.PARAMETERS.keys() & describe_settings().keys()
+    assert not _registry.PARAMETERS.keys() & describe_settings().keys()
 
 
 def test_set_settings_lasts_and_a_starts_own_do_not(bench, short):

@@ -6,7 +6,7 @@ from collections import Counter
 
 import zmq
 
-from testbed.remote import ErrorCode, _methods, _wire
+from testbed.remote import ErrorCode, _methods, _registry, _wire
 
 PARSE, INVALID = ErrorCode.PARSE_ERROR, ErrorCode.INVALID_REQUEST
 UNKNOWN, PARAMS = ErrorCode.METHOD_NOT_FOUND, ErrorCode.INVALID_PARAMS
@@ -116,7 +116,7 @@ def _malformed(rng, keys):
         items = [junk(depth + 1) for _ in range(rng.randrange(3))]
         return items if rng.random() < 0.5 else {str(junk(3))[:9]: item for item in items}
 
-    method = rng.choice(list(_methods.METHODS))
+    method = rng.choice(list(_registry.METHODS))
     whole = request(method, params={"force": True})
     wrong_type = rng.choice([[junk()], {"a": junk()}, True])
     settings = {key: junk() for key in rng.sample(keys, 3)} | {"pilots": 0}
@@ -134,7 +134,7 @@ def _malformed(rng, keys):
             [request(junk())],
             [request(method, id=wrong_type)],
             [request(method, params=rng.choice([[junk()], "x", 1, False]))],
-            [request(method, params={rng.choice(list(_methods.PARAMETERS)): [[junk()]]})],
+            [request(method, params={rng.choice(list(_registry.PARAMETERS)): [[junk()]]})],
             [request(method, params={f"no_{rng.random()}": junk()})],
             [request(rng.choice(["start", "theory", "monitor", "calibrate"]), params=settings)],
         ]
