@@ -23,10 +23,10 @@ from PyQt5.QtWidgets import (
     QWidget,
 )
 
-from drivers.radio import Identity
 from gui._bar import Bar
 from gui._ber_plot import BerPlot
 from gui._browser import Browser
+from gui._connection import Connection
 from gui._dialogs import CalibrationDialog, DoctorDialog
 from gui._files import RECORDINGS, Files
 from gui._form import Form
@@ -38,7 +38,6 @@ from gui._session import Session, explain
 from gui._widgets import STYLE, Banner, Table, button, choose_file, column, label, panel
 from testbed.charts import Chart, chart_for
 from testbed.controller import Controller, Status
-from testbed.inspection import identify
 from testbed.settings import Settings
 
 _LEFT, _BOTTOM = Qt.DockWidgetArea.LeftDockWidgetArea, Qt.DockWidgetArea.BottomDockWidgetArea
@@ -60,8 +59,6 @@ class Window(QMainWindow):
         self._is_closing = False
         self._charted: object = None
         self._charting: Future[Chart] | None = None
-        self._identifying: Future[Identity] | None = None
-        self._radio = controller.settings.radio, controller.settings.rx_radio
 
         self.session = session = Session(controller, self)
         self.overlay, self.live = Overlay(session), Live(session)
@@ -71,6 +68,7 @@ class Window(QMainWindow):
         self.recording = RecordingPanel(session, self.live, lambda: self.form.settings)
         self.calibration = CalibrationDialog(self, session, self.form.validate)
         self.doctor = DoctorDialog(self, session, self.form.validate)
+        self._connection = Connection(session, self.form)
         self._files = Files(self, session, self.form, self.plot, self.overlay)
         self.export_button = button("Export…", self._files.export, "PNG, SVG, PDF or CSV (Ctrl+E)")
         self.plot.tools.addWidget(self.export_button)
@@ -215,7 +213,7 @@ class Window(QMainWindow):
         bar.enqueue.clicked.connect(lambda: self._with_settings(session.enqueue))
         bar.monitor.toggled.connect(self.results.monitor.setVisible)
         self.form.changed.connect(self._take_settings)
-        self.form.connect_asked.connect(lambda: self._with_settings(self._identify))
+        self.form.connect_asked.connect(lambda: self._with_settings(self._connection.identify))
         self.browser.settings_chosen.connect(self._reuse)
         self.docks["Runs"].visibilityChanged.connect(self._browse)
         self.overlay.changed.connect(self._draw_runs)
@@ -223,7 +221,7 @@ class Window(QMainWindow):
         session.said.connect(self.banner.say)
         session.hinted.connect(lambda text: self.status_bar.showMessage(text, _HINT_MS))
         session.began.connect(self._begin)
-        session.changed.connect(self._show_connection)
+        session.changed.connect(self._connection.show_status)
         session.ended.connect(self._end)
         session.ticked.connect(self._tick)
 
@@ -278,19 +276,10 @@ class Window(QMainWindow):
         if not self.session.is_busy:
             self.session.hinted.emit("Nothing is transmitting: no radio is open")
 
-    def _identify(self, settings: Settings) -> None:
-        def begin() -> None:
-            controller = self.session.controller
-            self._identifying = controller.perform("connect", lambda _: identify(settings))
-
-        self.session.attempt(begin)
-
     def _take_settings(self, settings: Settings) -> None:
         self.session.controller.set_settings(settings)
         self.results.monitor.follow_form(settings, None)
-        if (settings.radio, settings.rx_radio) != self._radio and not self.session.is_busy:
-            self._radio = settings.radio, settings.rx_radio
-            self.form.connection.light("off")
+        self._connection.follow_form(settings)
 
     def _browse(self, is_in_sight: bool) -> None:
         if is_in_sight and not self.session.is_closed:
@@ -329,32 +318,11 @@ class Window(QMainWindow):
         if status.activity == "sweep" and status.started:
             self.session.hinted.emit(f"The results are in {status.started.settings.out}")
 
-    def _show_connection(self, status: Status) -> None:
-        lamp, started = self.form.connection, status.started
-        self.form.connect_button.setEnabled(status.state == "idle")
-        if status.radio_fault:
-            lamp.light("bad", "Radio fault")
-        elif status.activity in (None, "decode"):
-            return
-        elif status.state == "idle" or status.finished:
-            lamp.light("off")
-        elif started:
-            lamp.light("good", _named(started.identity))
-        elif status.activity in ("calibrate", "doctor"):
-            lamp.light("good", "In use")
-        else:
-            lamp.light("warning", "Connecting…")
-
     def _tick(self) -> None:
         if self._is_closing:
             self.close()
             return
-        if self._identifying and self._identifying.done() and self.session.status.state == "idle":
-            done, self._identifying = self._identifying, None
-            if not done.exception():
-                found = done.result()
-                ports = f"{found.n_tx} TX, {found.n_rx} RX"
-                self.form.connection.light("good", f"Found {_named(found)}, {ports}")
+        self._connection.tick()
         settings, runs = self.form.settings, list(self.overlay.runs.values())
         spots = {round(point.snr_db) for run in runs for point in run.points}
         wanted = settings, [run.settings for run in runs], min(spots or [0]), max(spots or [0])
@@ -397,10 +365,6 @@ class Window(QMainWindow):
         for dialog in self.findChildren(QDialog):
             dialog.close()
         event.accept()
-
-
-def _named(radio: Identity) -> str:
-    return ("virtual " if radio.kind == "virtual" else "") + radio.model[:60]
 
 
 def _bring_up(widget: QWidget) -> None:
