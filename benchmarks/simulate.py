@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dsp.arrays import complex_normal
 from dsp.chirps import base_chirp, bit_errors, modulate
@@ -97,7 +98,8 @@ def coverage():
 
 
 def main():
-    results = [speed(7, -10, 50), speed(12, -24, 1000), reach(), coverage()]
+    with threadpool_limits(1):  # Idle threads spin, and would count as CPU time.
+        results = [speed(7, -10, 50), speed(12, -24, 1000), reach(), coverage()]
     return 0 if all(results) else 1
 
 

@@ -5,6 +5,7 @@ import sys
 import time
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dsp import theory
 from dsp.csi import Csi
@@ -72,7 +73,8 @@ def agreement():
 
 
 def main():
-    return 0 if all([speed(), agreement()]) else 1
+    with threadpool_limits(1):  # Idle threads spin, and would count as CPU time.
+        return 0 if all([speed(), agreement()]) else 1
 
 
 if __name__ == "__main__":
